@@ -1,0 +1,123 @@
+"""Turn what users pass into float64 arrays and plain numbers, or say what is wrong with it.
+
+Shapes are always checked. Values are checked when they are concrete; under `jit` they are not,
+and the solvers report bad values as a status instead.
+"""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .status import InputError
+
+# Asymmetry or negativity below this, relative to the diagonal, counts as round-off. It is wide
+# enough for matrices that were computed in float32.
+ROUND_OFF = 1e-6
+
+
+def require_x64() -> None:
+    """Refuse to run in float32. A library must not change its host's JAX configuration."""
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise InputError(
+            "jsisdp needs float64: call jax.config.update('jax_enable_x64', True) at start-up, "
+            "or set JAX_ENABLE_X64=1."
+        )
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a JAX tracer, whose value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def real(field: str, value: Any, *, finite: bool = True, nan: bool = False) -> Any:
+    """`value` in float64: a NumPy array if it is concrete, and a JAX array if it is traced."""
+    require_x64()
+    try:
+        traced = isinstance(value, jax.Array | list | tuple) and is_traced(value)
+        raw = jnp.asarray(value) if traced else np.asarray(value)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{field}: give numbers, in rows of equal length.") from error
+    if not (jnp.issubdtype(raw.dtype, jnp.floating) or jnp.issubdtype(raw.dtype, jnp.integer)):
+        raise InputError(f"{field}: give real numbers, not {str(value)[:60]!r}.")
+    out = raw.astype(np.float64)
+    if not traced:
+        if not nan and np.isnan(out).any():
+            raise InputError(f"{field} holds a NaN. Replace it with a number.")
+        if finite and np.isinf(out).any():
+            raise InputError(f"{field} holds an infinity. Replace it with a finite number.")
+    return out
+
+
+def scalar(field: str, value: Any, *, above: float | None = None, least: float | None = None,
+           below: float | None = None) -> Any:  # fmt: skip
+    """One finite number, with `above < value < below` and `least <= value`."""
+    out = real(field, value)
+    if out.shape != ():
+        raise InputError(f"{field} has shape {out.shape}. Give one number.")
+    if not is_traced(out):
+        if above is not None and out <= above:
+            raise InputError(f"{field} is {out:g}. Give a number above {above:g}.")
+        if least is not None and out < least:
+            raise InputError(f"{field} is {out:g}. Give a number of at least {least:g}.")
+        if below is not None and out >= below:
+            raise InputError(f"{field} is {out:g}. Give a number below {below:g}.")
+    return out
+
+
+def count(field: str, value: Any, *, least: int = 1, most: int | None = None) -> int:
+    """A whole number in `least..most`. It sets shapes, so it cannot be traced."""
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not is_traced(value):
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{field} is {value!r}. Give a whole number of at least {least}.")
+    if most is not None and int(value) > most:
+        raise InputError(f"{field} is past the limit of {most:,}. Give a smaller one.")
+    return int(value)
+
+
+def semidefinite(field: str, matrix: Any) -> Any:
+    """The symmetric part of square matrices, which must be semidefinite up to round-off.
+
+    The test is made at unit diagonal, so it does not depend on the units of the coordinates.
+    """
+    symmetric = matrix / 2 + matrix.swapaxes(-1, -2) / 2
+    if is_traced(matrix) or matrix.size == 0:
+        return symmetric
+    largest = np.abs(matrix).max(axis=(-1, -2))[..., None]
+    diagonal = np.diagonal(matrix, axis1=-2, axis2=-1)
+    root = np.sqrt(np.maximum(diagonal, np.maximum(ROUND_OFF * largest, 1e-300)))
+    unit = matrix / root[..., :, None] / root[..., None, :]
+    if np.abs(unit - unit.swapaxes(-1, -2)).max() > 10 * ROUND_OFF:
+        raise InputError(f"{field} is not symmetric. Check its entries, or give (M + M.T) / 2.")
+    values, vectors = np.linalg.eigh(unit / 2 + unit.swapaxes(-1, -2) / 2)
+    if values.min() < -ROUND_OFF * matrix.shape[-1]:
+        raise InputError(
+            f"{field} is not positive semidefinite (it has the eigenvalue "
+            f"{np.linalg.eigvalsh(symmetric).min():.3g}). Give a matrix with none below zero."
+        )
+    if values.min() >= -1e-14:
+        return symmetric
+    vectors = vectors * root[..., :, None]
+    return symmetric - (vectors * np.minimum(values, 0)[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+def on_device(value: Any) -> Float[Array, "..."]:
+    """A checked value as a JAX array, which stays concrete inside an outer `jit`."""
+    if is_traced(value):
+        return value
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.asarray(value))
+
+
+def random_key(field: str, key: Any) -> Array:
+    """One typed JAX key, from a typed or a raw one."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return jnp.asarray(key)
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(jnp.asarray(key))
+    raise InputError(f"{field}: give one JAX random key, such as jax.random.key(0).")
