@@ -1,0 +1,111 @@
+"""Read a file's text, whatever encoding and line ends it was saved with."""
+
+import codecs
+import os
+import re
+import stat
+from pathlib import Path
+
+import charset_normalizer
+
+from ..status import InputError
+
+FILE_LIMIT = 64 * 2**20
+
+# UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp850",
+               "mac_roman", "cp932", "gb18030", "cp949", "cp950"]  # fmt: skip
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_SAMPLE = 2**16
+
+
+def read_text(
+    path: str | os.PathLike[str], *, encoding: str | None = None, limit: int = FILE_LIMIT
+) -> str:
+    """The text of a file of at most `limit` bytes, with `\\n` for every line end."""
+    return decode(read_bytes(path, limit=limit), str(path), encoding)[0]
+
+
+def read_bytes(path: str | os.PathLike[str], *, limit: int = FILE_LIMIT) -> bytes:
+    """The content of a file or a pipe. A file past `limit` bytes is refused unread."""
+    try:
+        file = Path(path).expanduser()
+        info = file.stat()
+        data = b""
+        if info.st_size <= limit and not stat.S_ISDIR(info.st_mode):
+            with file.open("rb") as stream:
+                data = stream.read(limit + 1)  # A pipe does not know its size.
+    except FileNotFoundError as error:
+        raise InputError(f"{path}: there is no such file. Check the path.") from error
+    except (OSError, ValueError, RuntimeError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{path} cannot be read: {cause}. Check the path.") from error
+    if stat.S_ISDIR(info.st_mode):
+        raise InputError(f"{path} is a folder. Name a file.")
+    if max(info.st_size, len(data)) > limit:
+        size = f"{limit / 2**20:g} MiB" if limit >= 2**20 else f"{limit:,} bytes"
+        raise InputError(f"{path} is past the limit of {size}. Give a smaller file.")
+    return data
+
+
+def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, str | None]:
+    """The text in `data`, and its code page if that had to be guessed.
+
+    A byte-order mark outranks `encoding`, which outranks detection.
+    """
+    marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
+    known = marked or encoding or _unicode_form(data)
+    codec = known or _code_page(data)
+    try:
+        text = data.decode(codec)
+    except LookupError as error:
+        raise InputError(
+            f"encoding: {codec!r} is not known. Give a name such as utf-8, cp1252 or shift_jis."
+        ) from error
+    except ValueError as error:
+        raise InputError(
+            f"{name} is not valid {codec} text ({error}). Save it again as UTF-8."
+        ) from error
+    if _CONTROL.search(text):
+        raise InputError(f"{name} is a binary file, not text. Save it as text in UTF-8.")
+    # Joined files have marks in the middle, and DOS programs end a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n"), None if known else codec
+
+
+def _unicode_form(data: bytes) -> str | None:
+    """The encoding of unmarked Unicode. Zero bytes show how wide its ASCII characters are."""
+    head = data[:_SAMPLE]
+    zeros = [head[offset::4].count(0) > len(head) / 8 for offset in range(4)]
+    if zeros[1] and zeros[2]:
+        return "utf-32-be" if head[0] == 0 and head[3] != 0 else "utf-32-le"
+    if 0 in head and len(data) % 2 == 0:
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        if max(even, odd) > len(head) / 8:
+            return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8" if _decodes(data, "utf-8") else None
+
+
+def _code_page(data: bytes) -> str:
+    """The likeliest legacy code page. Digits and separators are the same in all of them."""
+    # Western text has lone accents among ASCII letters, which is too little for statistics.
+    if not re.search(rb"[\x80-\xff]{3}|(?:[\x81-\x9f][\x40-\xfc]){2}", data):
+        return "cp1252" if _decodes(data, "cp1252") else "latin-1"
+    lines = (line for line in data[:_SAMPLE].splitlines() if not line.isascii())
+    best = charset_normalizer.from_bytes(b"\n".join(lines), cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best and _decodes(data, best.encoding) else "latin-1"
+
+
+def _decodes(data: bytes, codec: str) -> bool:
+    try:
+        data.decode(codec)
+    except UnicodeDecodeError:
+        return False
+    return True
