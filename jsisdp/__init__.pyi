@@ -1,3 +1,12 @@
 from . import sip as sip
 from .status import InputError as InputError
 from .status import Status as Status
+from .model.ambiguity import Frobenius as Frobenius
+from .model.ambiguity import Gelbrich as Gelbrich
+from .model.ambiguity import Regimes as Regimes
+from .model.ambiguity import Scaled as Scaled
+from .model.constraints import Box as Box
+from .model.constraints import Constraint as Constraint
+from .model.cost import Cost as Cost
+from .model.problem import Problem as Problem
+from .model.system import System as System

@@ -21,6 +21,8 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 6
     INTERRUPTED = 7
     STOPPED = 8
+    SINGULAR = 9
+    UNSTABILISABLE = 10
 
     @property
     def word(self) -> str:
@@ -54,6 +56,14 @@ _MESSAGES = {
     Status.INTERRUPTED: "Interrupted: this is the best result so far. Run again to finish.",
     Status.STOPPED: (
         "The path had stopped at an earlier failed step. Use on_infeasible='soften' to go on."
+    ),
+    Status.SINGULAR: (
+        "Some input costs nothing but moves a constraint, so the Riccati recursion is singular. "
+        "Give every input a small weight in R, or use method='sdp'."
+    ),
+    Status.UNSTABILISABLE: (
+        "No gain stabilises the plant in mean square at this covariance. Use a finite horizon "
+        "with a given terminal weight, or a smaller ambiguity set."
     ),
 }
 

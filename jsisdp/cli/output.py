@@ -1,0 +1,56 @@
+"""What the commands print. Users' text is never read as markup or as terminal escapes."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+
+
+def print_json(fields: Mapping[str, Any]) -> None:
+    """One strict JSON object. Arrays become lists, and what is not finite becomes null."""
+    sys.stdout.write(json.dumps(_plain(fields), allow_nan=False) + "\n")
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def show(value: Any) -> str:
+    """A value as people read it: numbers to six figures, and control characters escaped."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(show, value)) + "]"
+    if isinstance(value, float):
+        return f"{value + 0.0:.6g}"
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in str(value))
+
+
+def say(message: Any, *, error: bool = False) -> None:
+    """One line of plain text, on standard error if it is an error or a remark beside JSON."""
+    Console(stderr=error, soft_wrap=True).print(Text(show(message)))
+
+
+def print_table(rows: Iterable[Sequence[Any]], header: Sequence[str] | None = None) -> None:
+    """Aligned columns. With no header, the rows read as names and values."""
+    table = Table(box=None, show_header=header is not None, pad_edge=False)
+    rows = list(rows)
+    for title in header or [""] * len(rows[0]):
+        table.add_column(Text(show(title)), overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(show(cell)) for cell in row))
+    Console().print(table)

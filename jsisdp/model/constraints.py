@@ -1,0 +1,223 @@
+"""Constraints in expectation, lower ≤ E[v'H v + f'v] ≤ upper, or in probability."""
+
+import abc
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..checks import count, is_traced, on_device, real, scalar
+from ..status import InputError, one_of
+from .arrays import at_times, optional, shaped, side, weight
+
+PLACES = ("state", "terminal", "input", "stage", "rate")
+
+
+class Rows(eqx.Module):
+    """A constraint at given times, as `k` scalar rows. Absent bounds are infinite."""
+
+    H: Float[Array, "time k n n"] | None
+    f: Float[Array, "time k n"]
+    lower: Float[Array, "time k"]
+    upper: Float[Array, "time k"]
+
+
+class Bounded(eqx.Module):
+    """What `Constraint` and `Box` share: where they act, their bounds, and how firmly."""
+
+    on: str = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+    steps: tuple[int, ...] | None = eqx.field(static=True)
+    lower: Array | None
+    upper: Array | None
+    penalty: Float[Array, ""] | None
+    risk: Float[Array, ""] | None
+
+    def __init__(self, on: str, name: str, steps: Any, penalty: Any, risk: Any):
+        if not isinstance(name, str):
+            raise InputError(f"constraint.name is {name!r}. Give text.")
+        self.name = name
+        self.on = one_of(self.field("on"), on, PLACES)
+        if steps is not None:
+            listed = steps if isinstance(steps, Iterable) and np.ndim(list(steps)) else [steps]
+            steps = tuple(sorted({count(self.field("steps"), t, least=0) for t in listed}))
+        self.steps = steps
+        self.penalty = self._number("penalty", penalty)
+        self.risk = self._number("risk", risk, below=1)
+
+    def field(self, key: str) -> str:
+        """How an error names one of this constraint's keys."""
+        return f"constraint {self.name!r}: {key}" if self.name else f"constraint.{key}"
+
+    def size(self, d: int, m: int) -> int:
+        """The length of the vector v that `on` picks."""
+        return {"state": d, "terminal": d, "stage": d + m}.get(self.on, m)
+
+    def steps_in(self, horizon: int) -> tuple[int, ...]:
+        """The steps of a plan at which it holds."""
+        first, last = {"state": (1, horizon), "terminal": (horizon, horizon)}.get(
+            self.on, (0, horizon - 1)
+        )
+        if self.steps is None:
+            return tuple(range(first, last + 1))
+        if self.steps and not first <= self.steps[0] <= self.steps[-1] <= last:
+            raise InputError(
+                f"{self.field('steps')} is {list(self.steps)}. With on={self.on!r} and horizon "
+                f"{horizon}, give steps from {first} to {last}."
+            )
+        return self.steps
+
+    @abc.abstractmethod
+    def labels(self, name: str, size: int) -> list[str]:
+        """One name for each row, or an error if the rows do not fit a v of length `size`."""
+
+    @abc.abstractmethod
+    def rows(self, size: int, times: Int[Any, " time"]) -> Rows:
+        """The rows at `times`."""
+
+    def _number(self, key: str, value: Any, below: float | None = None) -> Array | None:
+        if value is None:
+            return None
+        return on_device(scalar(self.field(key), value, above=0, below=below))
+
+    def _check_bounds(self, rank: int) -> None:
+        if self.lower is None and self.upper is None:
+            raise InputError(f"{self.field('upper')} and lower are both missing. Give a bound.")
+        if is_traced(self.lower, self.upper):
+            return
+        lower, upper = (
+            np.asarray(default if bound is None else bound)
+            for bound, default in ((self.lower, -np.inf), (self.upper, np.inf))
+        )
+        if (lower == np.inf).any() or (upper == -np.inf).any():
+            raise InputError(f"{self.field('lower')} is +inf or upper is -inf. Swap the sign.")
+        times = np.arange(max(len(b) if b.ndim > rank else 1 for b in (lower, upper)))
+        lower, upper = (
+            b.take(times, 0, mode="clip") if b.ndim > rank else b for b in (lower, upper)
+        )
+        if (lower > upper).any():
+            raise InputError(f"{self.field('lower')} is above upper. Swap or widen the bounds.")
+
+    def _bounds_at(self, rank: int, times: Int[Any, " time"], width: int) -> list[Array]:
+        def table(bound: Any) -> Array:
+            timed = at_times(bound, min(rank, jnp.ndim(bound)), times)
+            return jnp.broadcast_to(timed.reshape(len(times), -1), (len(times), width))
+
+        return [
+            table(default if bound is None else bound)
+            for bound, default in ((self.lower, -np.inf), (self.upper, np.inf))
+        ]
+
+
+class Constraint(Bounded):
+    """`lower ≤ E[v'H v + f'v] ≤ upper`, where `on` picks v.
+
+    | on | v | steps |
+    |---|---|---|
+    | "state" | x_t | 1..N |
+    | "terminal" | x_N | N |
+    | "input" | u_t | 0..N-1 |
+    | "stage" | (x_t, u_t) | 0..N-1 |
+    | "rate" | u_t - u_{t-1} | 0..N-1 |
+
+    `steps` keeps only some of those steps. `penalty` makes it soft, at that cost for each unit of
+    excess. `risk` asks that f'v cross each bound with at most that probability, for every
+    distribution in the set. H, f and the bounds may have a leading time axis.
+    """
+
+    H: Float[Array, "*time n n"] | None
+    f: Float[Array, "*time n"]
+
+    def __init__(
+        self,
+        on: str,
+        *,
+        H: Any = None,
+        f: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        name: str = "",
+        steps: Any = None,
+        penalty: Any = None,
+        risk: Any = None,
+    ):
+        super().__init__(on, name, steps, penalty, risk)
+        if H is None and f is None:
+            raise InputError(
+                f"{self.field('f')} and H are both missing. Give one, or use a box to bound "
+                "every coordinate."
+            )
+        for key, value in (("lower", lower), ("risk", risk)):
+            if H is not None and value is not None:
+                raise InputError(f"{self.field(key)} needs a linear constraint. Drop it, or H.")
+        size = side(self.field("f"), f) if H is None else side(self.field("H"), H)
+        self.H = None if H is None else weight(self.field("H"), H, size)
+        self.f = optional(self.field("f"), f, (size,))
+        self.lower, self.upper = (
+            None if bound is None else on_device(shaped(self.field(key), bound, (), finite=False))
+            for key, bound in (("lower", lower), ("upper", upper))
+        )
+        self._check_bounds(0)
+
+    def labels(self, name: str, size: int) -> list[str]:
+        if self.f.shape[-1] != size:
+            raise InputError(
+                f"{self.field('f' if self.H is None else 'H')} has size {self.f.shape[-1]}. "
+                f"With on={self.on!r}, give size {size}."
+            )
+        return [name]
+
+    def rows(self, size: int, times: Int[Any, " time"]) -> Rows:
+        H = None if self.H is None else at_times(self.H, 2, times)[:, None]
+        return Rows(H, at_times(self.f, 1, times)[:, None], *self._bounds_at(0, times, 1))
+
+
+class Box(Bounded):
+    """`lower ≤ E[v] ≤ upper` in every coordinate. The other arguments are as for `Constraint`.
+
+    A bound is one number, a vector like v, or a vector for each time. It may hold infinities.
+    """
+
+    def __init__(
+        self,
+        on: str,
+        lower: Any = None,
+        upper: Any = None,
+        *,
+        name: str = "",
+        steps: Any = None,
+        penalty: Any = None,
+        risk: Any = None,
+    ):
+        super().__init__(on, name, steps, penalty, risk)
+        self.lower, self.upper = self._bound("lower", lower), self._bound("upper", upper)
+        widths = {b.shape[-1] for b in (self.lower, self.upper) if b is not None and b.ndim}
+        if len(widths) > 1:
+            raise InputError(f"{self.field('lower')} and upper differ in length. Make them agree.")
+        self._check_bounds(1)
+
+    def _bound(self, key: str, value: Any) -> Array | None:
+        if value is None:
+            return None
+        bound = real(self.field(key), value, finite=False)
+        if bound.ndim > 2 or bound.size == 0:
+            raise InputError(
+                f"{self.field(key)} has shape {bound.shape}. Give a number, a vector, or a vector "
+                "for each time."
+            )
+        return on_device(bound)
+
+    def labels(self, name: str, size: int) -> list[str]:
+        for key, bound in (("lower", self.lower), ("upper", self.upper)):
+            if bound is not None and bound.ndim and bound.shape[-1] != size:
+                raise InputError(
+                    f"{self.field(key)} has shape {bound.shape}. With on={self.on!r}, give one "
+                    f"number, shape ({size},), or shape (times, {size})."
+                )
+        return [f"{name}[{i}]" for i in range(size)]
+
+    def rows(self, size: int, times: Int[Any, " time"]) -> Rows:
+        return Rows(None, at_times(jnp.eye(size), 2, times), *self._bounds_at(1, times, size))
