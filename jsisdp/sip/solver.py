@@ -1,0 +1,153 @@
+"""State a semi-infinite program as a CVXPY objective and constraints, and solve it."""
+
+import math
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from typing import Any
+
+import cvxpy as cp
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .. import checks, conic
+from ..progress import progress_bar
+from ..status import InputError, Status, one_of
+from .budget import History, Stop, Tally
+from .exchange import Task, exchange, first_cuts, relax
+from .forall import ForAll
+from .relaxation import Program
+from .result import Iterate, Result, active
+from .survey import Survey
+from .targeted import Targeted, targeted
+from .tuples import locate
+from .worst import Exact, oracle_for
+
+Objective = cp.Minimize | cp.Maximize
+Constraints = Iterable[ForAll | cp.Constraint]
+
+
+def solve(
+    objective: Objective,
+    constraints: Constraints,
+    *,
+    method: str | Targeted = "exchange",
+    tol: float = 1e-6,
+    stop: Stop | None = None,
+    key: Array | None = None,
+    solver: str | None = None,
+    executor: Executor | None = None,
+    progress: bool = False,
+) -> Result:
+    """Optimise a convex `objective` under any mix of CVXPY and `ForAll` constraints.
+
+    The point is also written to the variables' `.value`.
+
+    Args:
+        method: "exchange", "targeted" (the paper's Algorithm 1), or a `Targeted` with settings.
+        tol: the violation allowed. It shrinks with a row whose terms add up to less than 1, and
+            grows with one whose terms add up to more than 1,000.
+        stop: the budget. Ctrl-C also stops, and returns the best result so far.
+        key: the source of all samples. The default is fixed, so results repeat.
+        solver: a CVXPY solver's name. The default is MOSEK if licensed, and otherwise Clarabel.
+        executor: where the targeted method's candidates are solved. The result is the same.
+        progress: show a bar, if standard error is a terminal.
+    """
+    checks.require_x64()
+    if not isinstance(method, Targeted):
+        method = one_of("method", method, ("exchange", "targeted"))
+        method = Targeted() if method == "targeted" else method
+    stop = Stop() if stop is None else stop
+    if not isinstance(stop, Stop):
+        raise InputError("stop: give a Stop, such as js.sip.Stop(evaluations=500, seconds=60).")
+    key = jax.random.key(0) if key is None else checks.random_key("key", key)
+    task = _task(objective, constraints, solver, float(checks.scalar("tol", tol, above=0)), key)
+    if isinstance(method, Targeted) and task.oracles:
+        status, last, history, solves = targeted(task, method, stop, key, executor, progress)
+    else:
+        tally = Tally()
+        with progress_bar("Exchange", None, progress):
+            status, last = exchange(task, first_cuts(task), stop, tally)
+        history, solves = tally.history(), len(tally)
+    return _result(task, _sign(objective), status, last, history, solves)
+
+
+def relaxed_value(
+    objective: Objective, constraints: Constraints, *indices: Any, solver: str | None = None
+) -> float:
+    """The paper's G: the optimum when each `ForAll` holds only at its stack of `indices`.
+
+    It is infinite if that problem is unbounded or infeasible, and NaN if the solver fails.
+    """
+    checks.require_x64()
+    task = _task(objective, constraints, solver, math.inf, jax.random.key(0))
+    if len(indices) != len(task.surveys):
+        raise InputError(f"indices: give one stack for each of the {len(task.surveys)} ForAlls.")
+    pairs = zip(task.surveys, indices, strict=True)
+    z = [locate("indices", survey.family.index_set, stack) for survey, stack in pairs]
+    solution = relax(task, z, [survey.units for survey in task.surveys])
+    trusted = solution.status in (Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED)
+    return _sign(objective) * solution.value if trusted else math.nan
+
+
+def _sign(objective: Objective) -> float:
+    return 1.0 if isinstance(objective, cp.Minimize) else -1.0
+
+
+def _task(objective: Any, constraints: Any, solver: str | None, tol: float, key: Array) -> Task:
+    if not isinstance(objective, Objective):
+        raise InputError("objective: give cp.Minimize(...) or cp.Maximize(...).")
+    if not objective.is_dcp():
+        raise InputError("objective: CVXPY's rules (DCP) do not show it to be convex. Restate it.")
+    if not isinstance(constraints, Iterable):
+        raise InputError("constraints: give a list, even of one constraint.")
+    ordinary, foralls = [], {}
+    for i, constraint in enumerate(constraints):
+        if isinstance(constraint, ForAll):
+            foralls[f"constraints[{i}]"] = constraint
+        elif isinstance(constraint, cp.Constraint) and constraint.is_dcp():
+            ordinary.append(constraint)
+        else:
+            raise InputError(
+                f"constraints[{i}]: give a ForAll, or a CVXPY constraint that is convex by its "
+                "rules (DCP)."
+            )
+    groups = tuple(forall.variables for forall in foralls.values())
+    stated = cp.Problem(objective, ordinary).variables()
+    variables = tuple({v.id: v for group in (stated, *groups) for v in group}.values())
+    if not variables:
+        raise InputError("objective: the problem has no variables. State it in cp.Variable.")
+    if any(v.attributes["boolean"] or v.attributes["integer"] for v in variables):
+        raise InputError("variables: integer and Boolean ones are not convex. Relax them.")
+    cost = objective.expr if isinstance(objective, cp.Minimize) else -objective.expr
+    program = Program(cost, tuple(ordinary), groups, variables, conic.choose(solver))
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    surveys = [Survey(forall.family, name, rng) for name, forall in foralls.items()]
+    return Task(program, [oracle_for(survey, rng) for survey in surveys], tol, rng)
+
+
+def _result(
+    task: Task, sign: float, status: Status, last: Iterate, history: History, solves: int
+) -> Result:
+    solution, variables, solved = last.solution, task.program.variables, status == Status.SOLVED
+    point = {v.id: value for v, value in zip(variables, solution.point, strict=False)}
+    for variable in variables:
+        # Assigning to .value would refuse a point that misses an attribute by round-off.
+        variable.save_value(point.get(variable.id))
+    value = solution.value
+    verdict = status in (Status.INFEASIBLE, Status.UNBOUNDED)
+    far = value if solved or verdict else math.inf
+    near = value if verdict else min(float(history.bound.max(initial=-math.inf)), far)
+    each = zip(task.surveys, solution.x, last.z, solution.multipliers, strict=False)
+    return Result(
+        status=status,
+        value=sign * value,
+        lower_bound=min(sign * near, sign * far),
+        upper_bound=max(sign * near, sign * far),
+        violation=last.largest("violation"),
+        certified=solved and all(isinstance(oracle, Exact) for oracle in task.oracles),
+        point=point,
+        active=tuple(active(*parts) for parts in each),
+        solves=solves,
+        history=History(sign * history.bound, history.seconds),
+    )

@@ -1,0 +1,139 @@
+"""The paper's Algorithm 1: maximise G(tuple), the value of the relaxation at a tuple of indices.
+
+With as many indices as the constraint has free variables, the largest G is the optimum. Even then
+the relaxation may have many minimisers, most of which break constraints outside the tuple. So ties
+are broken by feasibility: the point is cut back until it is feasible, for as long as its value stays
+within `gap` of G. The bound is always G's own.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .. import checks
+from ..status import Status
+from .budget import History, Stop, Tally
+from .driver import Evaluation, maximise
+from .exchange import Task, exchange, first_cuts
+from .forall import Family
+from .relaxation import NO_SOLUTION, Cuts, Program, Relaxation
+from .result import Iterate
+from .searches import Evolution, Search
+from .tuples import locate
+
+_TIE_BREAKING = Stop(evaluations=200)
+
+
+@dataclasses.dataclass(frozen=True)
+class Targeted:
+    """The targeted method, with its settings. `method="targeted"` means these defaults."""
+
+    search: Search = dataclasses.field(default_factory=Evolution)
+    # Points for each ForAll, or one count for all. By default, the number of its free variables.
+    tuple_size: int | Sequence[int] | None = None
+    polish: int = 250  # gradient steps, which take at most a quarter of the budget
+    gap: float = (
+        1e-3  # how far the value of a solved problem may lie from G, relative to max(1, |G|)
+    )
+
+    def __post_init__(self) -> None:
+        checks.scalar("gap", self.gap, least=0)
+
+
+class _Assemble(eqx.Module):
+    """From a stack of indices for each ForAll to its weighted cuts."""
+
+    families: list[Family]
+    round_off: list[np.ndarray]
+    weights: list[np.ndarray]
+
+    def __call__(self, *stacks: Any) -> list[Array]:
+        out = []
+        for i, stack in enumerate(stacks):
+            cuts = jax.vmap(self.families[i].cut_at)(stack)
+            # Subtracting keeps the derivative of an entry that happens to be zero.
+            noise = jnp.where(jnp.abs(cuts) < self.round_off[i][None], cuts, 0.0)
+            out.append((cuts - jax.lax.stop_gradient(noise)) * self.weights[i][None, ..., None])
+        return out
+
+
+class _Evaluate:
+    """G at assembled cuts, by a relaxation that is compiled on the first call."""
+
+    def __init__(self, program: Program):
+        self._program = program
+        self._relaxation: Relaxation | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._program, self._relaxation = state["_program"].renumbered(), None
+
+    def __call__(self, cuts: Cuts) -> Evaluation:
+        if not all(np.isfinite(stack).all() for stack in cuts):
+            return Evaluation(math.nan, None, NO_SOLUTION)
+        if self._relaxation is None:
+            self._relaxation = Relaxation(self._program, cuts, reusable=True)
+        self._relaxation.load(cuts)
+        solution = self._relaxation.solve()
+        gradient = solution.gradient() if math.isfinite(solution.bound) else None
+        return Evaluation(solution.bound, gradient, solution)
+
+
+def targeted(
+    task: Task,
+    settings: Targeted,
+    stop: Stop,
+    key: Array,
+    executor: Executor | None,
+    progress: bool,
+) -> tuple[Status, Iterate, History, int]:
+    """The status, the last iterate, the search's history and the number of solves."""
+    surveys = task.surveys
+    families = [survey.family for survey in surveys]
+    weights = [survey.weights(survey.units) for survey in surveys]
+    best = maximise(
+        _Evaluate(task.program),
+        [family.index_set for family in families],
+        [family.size for family in families]
+        if settings.tuple_size is None
+        else settings.tuple_size,
+        key=key,
+        assemble=_Assemble(families, [survey.round_off for survey in surveys], weights),
+        search=settings.search,
+        stop=stop,
+        polish=settings.polish,
+        executor=executor,
+        progress=progress,
+    )
+    solves = len(best.history.bound)
+    if best.points is None or best.status == Status.INFEASIBLE:
+        return best.status, Iterate(best.payload or NO_SOLUTION), best.history, solves
+
+    z = [locate("tuple", f.index_set, at) for f, at in zip(families, best.points, strict=True)]
+    own = task.refreshed().examine(best.payload.unweighted(weights), z)
+    if own.solution.status == Status.SOLVED and own.largest("excess") <= task.tol:
+        return Status.SOLVED, own, best.history, solves
+    if best.status == Status.INTERRUPTED:
+        return best.status, own, best.history, solves
+
+    # If no tuple gave a bound, this only tells whether any relaxation can.
+    ceiling = (
+        best.value + settings.gap * max(1.0, abs(best.value))
+        if best.value > -math.inf
+        else -math.inf
+    )
+    start, tally = list(map(np.vstack, zip(z, first_cuts(task), strict=True))), Tally()
+    status, tied = exchange(task, start, _TIE_BREAKING, tally, ceiling=ceiling)
+    if status == Status.INFEASIBLE or (
+        status in (Status.SOLVED, Status.UNBOUNDED) and tally.best <= ceiling
+    ):
+        return status, tied, best.history, solves + len(tally)
+    status = status if status == Status.INTERRUPTED else Status.ITERATION_LIMIT
+    return status, own, best.history, solves + len(tally)

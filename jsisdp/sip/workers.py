@@ -1,0 +1,55 @@
+"""Evaluate candidates here or on an executor, with the same results in the same order.
+
+Each worker thread unpickles its own copy of the evaluator and keeps it. So whatever the evaluator
+compiles is compiled once a worker, and never shared between threads.
+"""
+
+import contextlib
+import pickle
+import threading
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import jax
+
+from ..status import InputError
+
+_worker = threading.local()
+
+
+def dispatcher(
+    evaluate: Callable[[Any], Any], executor: Executor | None
+) -> Callable[[Sequence[Any]], contextlib.closing[Generator[Any, None, None]]]:
+    """A function from candidates to their results. Leaving its `with` cancels what is left."""
+    if executor is None:
+        return lambda candidates: contextlib.closing(evaluate(one) for one in candidates)
+    if not isinstance(executor, Executor):
+        raise InputError(
+            "executor: give a concurrent.futures.Executor. For Dask, use client.get_executor()."
+        )
+    try:
+        pickled = pickle.dumps(evaluate)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise InputError(
+            f"executor: the problem cannot be pickled for the workers ({error}). "
+            "Define that object at the top level of a module, or leave executor unset."
+        ) from error
+
+    def results(candidates: Sequence[Any]) -> Generator[Any, None, None]:
+        futures = [executor.submit(_run, pickled, pickle.dumps(one)) for one in candidates]
+        try:
+            yield from (future.result() for future in futures)
+        finally:
+            for future in futures:
+                future.cancel()
+
+    return lambda candidates: contextlib.closing(results(candidates))
+
+
+def _run(evaluate: bytes, candidate: bytes) -> Any:
+    # A spawned process has not run the host's start-up code, so it is still in float32.
+    with jax.enable_x64(True):
+        if getattr(_worker, "pickled", None) != evaluate:
+            _worker.evaluate, _worker.pickled = pickle.loads(evaluate), evaluate
+        return _worker.evaluate(pickle.loads(candidate))
