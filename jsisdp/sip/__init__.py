@@ -9,8 +9,9 @@ from .budget import Stop
 from .forall import ForAll
 from .result import Result
 from .searches import Annealing, Evolution, RandomSampling, Search
-from .sets import Ball, Box, Hull, Points, Product, Sphere
+from .sets import Ball, Box, Hull, Points, Sphere
 from .solver import relaxed_value, solve
+from .space import Product
 from .standard import standard_form
 from .targeted import Targeted
 

@@ -4,13 +4,15 @@ Adam with a shrinking step goes first, since it crosses kinks and follows their 
 gradient steps of Barzilai-Borwein length then take a smooth minimum to full precision.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
 from .forall import Family
-from .sets import Coordinates
+from .space import Coordinates
 
 _ADAM_STEPS = 160
 _GRADIENT_STEPS = 80
@@ -37,8 +39,8 @@ def descend(
     scales: Float[Array, " rows"],
     middle: Coordinates,
     start: Float[Array, " dim+1"],
-) -> tuple[Coordinates, Float[Array, ""]]:
-    """The best coordinates met, and their slack. `start` ends with the length of the first step."""
+) -> tuple[Float[Array, "kept dim"], Float[Array, " kept"]]:
+    """The best coordinates met, and their slacks. `start` ends with the first step's length."""
     space, z, first = family.index_set, start[:-1], start[-1]
     # Forward mode is as fast for few coordinates, and can differentiate a while loop.
     differentiate = jax.jacfwd if space.dim <= 4 else jax.jacrev
@@ -50,7 +52,7 @@ def descend(
 
     adam = optax.adam(optax.exponential_decay(1.0, _ADAM_STEPS, 1e-7), b1=0.6, b2=0.9, eps=1e-30)
 
-    def step(i: Array, carry: tuple) -> tuple:
+    def step(carry: tuple, i: Array) -> tuple:
         trial, state, length, best, least, best_slope = carry
         value, slope = look(trial)
         better = value < least
@@ -63,7 +65,11 @@ def descend(
         length = jnp.minimum(length, 1e3 / steepest)
         update, state = adam.update(-space.feasible_part(trial, -slope), state)
         trial = jnp.where(i < _ADAM_STEPS, trial + first * update, best - length * best_slope)
-        return space.project(trial), state, length, best, jnp.minimum(value, least), best_slope
+        least = jnp.minimum(value, least)
+        return (space.project(trial), state, length, best, least, best_slope), (best, least)
 
     carry = z, adam.init(z), first, z, jnp.asarray(jnp.inf, float), jnp.zeros_like(z)
-    return jax.lax.fori_loop(0, _ADAM_STEPS + _GRADIENT_STEPS, step, carry)[3:5]
+    trail: Any = jax.lax.scan(step, carry, jnp.arange(_ADAM_STEPS + _GRADIENT_STEPS))[1]
+    # On the way down, starts differ more than at the bottom, and varied cuts save rounds.
+    kept = jnp.array([-1] if space.dim == 1 else [_ADAM_STEPS // 4, -1])
+    return trail[0][kept], trail[1][kept]

@@ -22,10 +22,9 @@ from jaxtyping import Array, Float, PyTree
 from .. import checks
 from ..progress import progress_bar
 from ..status import InputError, Status
-from . import sets
 from .budget import History, Stop, Tally
 from .searches import Evolution, Population, Search, Values
-from .sets import Coordinates, IndexSet
+from .space import Coordinates, IndexSet, require_set
 from .tuples import Tuples, locate
 from .workers import dispatcher
 
@@ -102,7 +101,7 @@ def maximise(
                 values = np.full(len(z), -math.inf)
                 for i, evaluation in enumerate(run.evaluate(z, stop, reserve=polish)):
                     values[i] = np.fmax(evaluation.value, -math.inf)
-                state, key = _tell(search, state, z, values, key)
+                state, key = _tell(search, state, jnp.array(z), jnp.array(values), key)
             if run.best.gradient is not None:
                 unstalled = dataclasses.replace(stop, stall=None)
                 _polish(run, polish, unstalled)
@@ -129,7 +128,7 @@ class _Run:
 
     def evaluate(self, z: np.ndarray, stop: Stop, reserve: int = 0) -> list[Evaluation]:
         """Evaluate these tuples in order, for as long as the budget lasts."""
-        stacked = jax.device_get(_candidates(self.space, self.assemble, z))
+        stacked = jax.device_get(_candidates(self.space, self.assemble, jnp.asarray(z)))
         count = min(len(z), stop.evaluations - len(self.tally))
         candidates = [jax.tree.map(operator.itemgetter(i), stacked) for i in range(count)]
         done = []
@@ -146,17 +145,18 @@ class _Run:
 
 
 def _polish(run: _Run, steps: int, stop: Stop) -> None:
-    z, latest, state = run.z, run.best, _ADAM.init(jnp.zeros(run.space.dim))
+    z: Any = run.z
+    latest, state = run.best, _ADAM.init(jnp.zeros(run.space.dim))
     for length in np.geomspace(1e-1, 1e-4, steps):
         if run.spent(stop):
             return
         if latest.gradient is None:  # the step left the region where G is finite
             z, latest = run.z, run.best
-        z, state = _climb(run.space, run.assemble, z, latest.gradient, state, np.asarray(length))
+        z, state = _climb(run.space, run.assemble, z, latest.gradient, state, jnp.array(length))
         (latest,) = run.evaluate(np.asarray(z)[None], stop)
 
 
-_ADAM = optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-30)
+_ADAM = optax.scale_by_adam(b1=0.5, b2=0.9, eps=1e-30)
 
 
 @eqx.filter_jit
@@ -164,7 +164,9 @@ def _climb(
     space: Tuples, assemble: Any, z: Any, gradient: PyTree, state: Any, length: Float[Array, ""]
 ) -> tuple[Coordinates, Any]:
     candidate, pull_back = jax.vjp(lambda z: assemble(*space.embed(z)), z)
-    (slope,) = pull_back(jax.tree.structure(candidate).unflatten(jax.tree.leaves(gradient)))
+    (slope,) = pull_back(
+        jax.tree.unflatten(jax.tree.structure(candidate), jax.tree.leaves(gradient))
+    )
     slope = space.feasible_part(z, jnp.where(jnp.isfinite(slope), slope, 0.0))
     update, state = _ADAM.update(slope, state)
     return space.project(z + length * update), state
@@ -195,7 +197,7 @@ def _space(index_sets: Any, sizes: Any) -> Tuples:
     if not members or len(counts) != len(members):
         raise InputError("tuple size: give one number, or one for each of the index sets.")
     return Tuples(
-        tuple(sets.index_set("index_sets", member) for member in members),
+        tuple(require_set("index_sets", member) for member in members),
         tuple(checks.count("tuple size", count, most=MAX_POPULATION_SIZE) for count in counts),
     )
 

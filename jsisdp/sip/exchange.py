@@ -12,17 +12,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..status import Status
-from .batches import fitting, over
+from .batches import fitting
 from .budget import Stop, Tally
+from .envelope import envelope
+from .forall import free_entries
 from .relaxation import NO_SOLUTION, Program, Relaxation, Solution
 from .result import Iterate, pull
-from .sets import Ball, Sphere
 from .survey import Survey, space_filling
 from .worst import Exact, Oracle, Worst, measure
 
 # The error in the value is the violation times the multipliers, so aim well inside the tolerance.
 _AIM = 1e-2
 _BOXES = (1e2, 1e5, 1e8, 1e11)  # times the variables' natural magnitude
+_TANGENT_ROUNDS = 20  # before envelopes take over
 _PATIENCE = 4  # rounds in which the conic solver's own error is most of the violation
 
 
@@ -39,17 +41,25 @@ class Task:
     def surveys(self) -> list[Survey]:
         return [oracle.survey for oracle in self.oracles]
 
+    @property
+    def units(self) -> list[np.ndarray]:
+        """A guess at the magnitude of each ForAll's x, for use before any is known."""
+        return [survey.units for survey in self.surveys]
+
     def refreshed(self) -> "Task":
         """With searches that are new, and denser."""
         return dataclasses.replace(self, oracles=[s.fresh(self.rng) for s in self.oracles])
 
-    def examine(self, solution: Solution, z: Sequence[np.ndarray]) -> Iterate:
-        """Search for the worst indices at the solution of the relaxation with cuts at z."""
-        if not solution.point:
-            return Iterate(solution)
-        each = zip(self.oracles, solution.x, z, solution.multipliers, strict=True)
-        worst = [s(x, known[np.argsort(pull(s.survey, x, known, m))]) for s, x, known, m in each]
-        return Iterate(solution, z, worst)
+    def accepts(self, iterate: Iterate) -> bool:
+        """Whether the conic residuals and the violation are both within their tolerances."""
+        return iterate.solution.status == Status.SOLVED and iterate.largest("excess") <= self.tol
+
+    def examine(self, iterate: Iterate) -> Iterate:
+        """With the worst indices at its solution, if it has one."""
+        solution = iterate.solution
+        each = zip(self.oracles, solution.x, iterate.z, solution.multipliers, strict=False)
+        worst = [find(x, z[np.argsort(pull(find.survey, x, z, m))]) for find, x, z, m in each]
+        return dataclasses.replace(iterate, worst=worst)
 
 
 def first_cuts(task: Task) -> list[np.ndarray]:
@@ -67,71 +77,92 @@ def first_cuts(task: Task) -> list[np.ndarray]:
 
 
 def exchange(
-    task: Task,
-    z: Sequence[np.ndarray],
-    stop: Stop,
-    tally: Tally,
-    ceiling: float = math.inf,
+    task: Task, z: Sequence[np.ndarray], stop: Stop, tally: Tally, ceiling: float = math.inf
 ) -> tuple[Status, Iterate]:
     """Exchange from the cuts at z, until a verdict, `stop`, or a bound above `ceiling`."""
-    x = [survey.units for survey in task.surveys]
-    magnitude = max([1.0, *(units.max() for units in x)])
-    boxes = [magnitude * box for box in _BOXES]
-    latest = Iterate(NO_SOLUTION)
-    unboxed, boxed, feasible, strikes = Status.SOLVED, False, False, 0
+    x, latest = task.units, Iterate(NO_SOLUTION)
+    boxes = [box * max([1.0, *map(np.max, x)]) for box in _BOXES]
+    boxed = unbounded = feasible = False
+    strikes = 0
     try:
         while not tally.spent(stop) and tally.best <= ceiling:
-            solution = relax(task, z, x, boxes[0] if boxed else math.inf)
+            box = boxes[0] if boxed else math.inf
+            iterate = relax(task, z, x, box, wrap=len(tally) >= _TANGENT_ROUNDS)
+            solution = iterate.solution
+            # By convexity, a box that the solution does not touch might as well not be there.
+            boxed = boxed and not _well_inside(solution, box)
             tally.add(-math.inf if boxed else solution.bound)
-            if not boxed:
-                unboxed = solution.status
-                if unboxed == Status.INFEASIBLE:
-                    return unboxed, Iterate(solution)
-                if not solution.point:
-                    boxed = True
-                    continue
+            if solution.status == Status.INFEASIBLE and (not boxed or _empty(task, z, tally)):
+                return Status.INFEASIBLE, iterate
+            if not solution.point and not boxed:
+                boxed, unbounded = True, solution.status == Status.UNBOUNDED
+                continue
             if solution.point:
-                x, latest = solution.x, task.examine(solution, z)
+                x, latest = solution.x, task.examine(iterate)
                 strikes += _limited_by_solver(task, latest)
                 if _settled(task, latest, strikes):
-                    checked = task.refreshed()
-                    latest = checked.examine(solution, z)
-                    if not _settled(task, latest, strikes):
-                        task = checked  # the first samples missed something
+                    # Keep the denser searches, in case they find what the first ones missed.
+                    task = task.refreshed()
+                    latest = task.examine(iterate)
                 if not _settled(task, latest, strikes):
                     z, boxed = [_next_cuts(task, latest, i) for i in range(len(z))], False
                     continue
-                holds = latest.largest("excess") <= task.tol
                 if not boxed:
-                    solved = holds and solution.status == Status.SOLVED
-                    return Status.SOLVED if solved else Status.INACCURATE, latest
-                feasible |= holds
+                    return Status.SOLVED if task.accepts(latest) else Status.INACCURATE, latest
+                feasible |= task.accepts(latest)
             boxes, strikes = boxes[1:], 0
+            if not boxes and unbounded and feasible:
+                return Status.UNBOUNDED, Iterate(Solution(Status.UNBOUNDED, -math.inf, -math.inf))
             if not boxes:
-                return _beyond_every_box(unboxed, solution, feasible, latest)
+                return Status.NUMERICAL_FAILURE, latest
     except KeyboardInterrupt:
         return Status.INTERRUPTED, latest
-    return Status.ITERATION_LIMIT, latest
+    return Status.ITERATION_LIMIT, task.refreshed().examine(latest)
 
 
 def relax(
-    task: Task, z: Sequence[np.ndarray], x: Sequence[np.ndarray], box: float = math.inf
-) -> Solution:
-    """Solve the relaxation with cuts at z, weighted for a solution of about the size of x."""
-    surveys = task.surveys
+    task: Task,
+    z: Sequence[np.ndarray],
+    x: Sequence[np.ndarray],
+    box: float = math.inf,
+    wrap: bool = False,
+) -> Iterate:
+    """Solve the relaxation with cuts at z, weighted for a solution of about the size of x.
+
+    With `wrap`, every constraint that has an envelope is imposed whole.
+    """
+    program, surveys = task.program, task.surveys
     weights = [survey.weights(near) for survey, near in zip(surveys, x, strict=True)]
     cuts = [s.cuts(at) * w[..., None] for s, at, w in zip(surveys, z, weights, strict=True)]
-    return Relaxation(task.program, cuts, reusable=False, box=box).solve().unweighted(weights)
+    wraps = {
+        i: (oracle, whole)
+        for i, oracle in enumerate(task.oracles)
+        if wrap and isinstance(oracle, Exact)
+        if (whole := envelope(oracle, free_entries(program.groups[i]), weights[i])) is not None
+    }
+    ordinary = (*program.ordinary, *(whole for _, whole in wraps.values()))
+    program = dataclasses.replace(program, ordinary=ordinary)
+    solution = Relaxation(program, cuts, reusable=False, box=box).solve()
+    z, multipliers = list(z), list(solution.multipliers)
+    for i, (oracle, whole) in wraps.items() if solution.point else ():
+        # Each row of an envelope acts as a cut at its own worst index.
+        rows = np.tile(np.eye(len(weights[i])), (len(oracle.z), 1))
+        z[i] = np.vstack([z[i], oracle.lowest(solution.x[i])])
+        multipliers[i] = np.vstack([multipliers[i], whole.dual_value[:, None] * rows])
+    return Iterate(dataclasses.replace(solution, multipliers=multipliers).unweighted(weights), z)
 
 
-def _beyond_every_box(
-    unboxed: Status, boxed: Solution, feasible: bool, latest: Iterate
-) -> tuple[Status, Iterate]:
-    if unboxed == Status.UNBOUNDED and feasible:
-        return unboxed, Iterate(Solution(unboxed, -math.inf, -math.inf))
-    if boxed.status == Status.INFEASIBLE and not feasible:
-        return boxed.status, Iterate(boxed)
-    return Status.NUMERICAL_FAILURE, latest
+def _well_inside(solution: Solution, box: float) -> bool:
+    return solution.status == Status.SOLVED and all(abs(v).max() < box / 2 for v in solution.point)
+
+
+def _empty(task: Task, z: Sequence[np.ndarray], tally: Tally) -> bool:
+    """Whether no point at all meets the cuts. With no cost, "unbounded" cannot hide that."""
+    program = dataclasses.replace(task.program, cost=0 * task.program.cost)
+    solution = relax(dataclasses.replace(task, program=program), z, task.units).solution
+    empty = solution.status == Status.INFEASIBLE
+    tally.add(math.inf if empty else -math.inf)
+    return empty
 
 
 def _held(task: Task, iterate: Iterate, i: int) -> Worst:
@@ -163,11 +194,4 @@ def _next_cuts(task: Task, iterate: Iterate, i: int) -> np.ndarray:
     keep = binding.copy()
     keep[tightest[: 32 + 4 * family.size // family.cut_shape[0]]] = True
     new = worst.z[worst.strict > _AIM * task.tol][: 16 if family.is_matrix else None]
-    space = family.index_set
-    if len(new) and isinstance(oracle, Exact) and isinstance(space, Ball | Sphere):
-        # One tangent a round is slow to wrap a sphere of many dimensions. The binding cuts surround
-        # the active index, which their multipliers estimate, so draw them all in towards it.
-        centre = np.average(z, axis=0, weights=pulls + 1e-300)
-        closer = centre / max(np.linalg.norm(centre), 1e-300) + z[binding] / 2
-        new = np.vstack([new, over(type(space).lowest, (space,), -closer, 64)])
     return np.unique(np.vstack([z[keep], new]), axis=0)

@@ -19,8 +19,7 @@ from jaxtyping import Array, Float, Int
 
 from .. import checks
 from ..status import InputError
-from . import sets
-from .sets import Coordinates, Index, IndexSet
+from .space import Coordinates, Index, IndexSet, require_set
 from .tracing import Traced
 
 MAX_ENTRIES = 2**13
@@ -68,7 +67,7 @@ class ForAll(eqx.Module):
 
     def __init__(self, fn: Callable[..., Any], variables: Any, index_set: IndexSet):
         checks.require_x64()
-        index_set = sets.index_set("ForAll index_set", index_set)
+        index_set = require_set("ForAll index_set", index_set)
         self.variables = tuple(variables) if isinstance(variables, tuple | list) else (variables,)
         if not self.variables or not all(isinstance(v, cp.Variable) for v in self.variables):
             raise InputError(

@@ -4,7 +4,6 @@ Its value bounds the optimum. With multipliers Λ on the cuts C, which hold as C
 derivative of that value in C is -Λ ⊗ (x, 1). Everything here minimises: a maximisation is negated.
 """
 
-import copy
 import dataclasses
 import itertools
 import math
@@ -31,10 +30,6 @@ class Program:
     groups: tuple[tuple[cp.Variable, ...], ...]  # the variables of each ForAll
     variables: tuple[cp.Variable, ...]
     solver: str
-
-    def renumbered(self) -> "Program":
-        """A copy with new CVXPY ids. Those made in another process may clash with this one's."""
-        return copy.deepcopy(self)
 
 
 @dataclasses.dataclass(frozen=True)

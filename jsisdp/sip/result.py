@@ -12,7 +12,7 @@ from ..status import Status
 from .batches import over
 from .budget import History
 from .relaxation import Solution
-from .sets import Index
+from .space import Index
 from .survey import Survey
 from .worst import Worst, measure
 

@@ -1,100 +1,25 @@
-"""Index sets: the compact sets that a "for all" ranges over.
+"""The index sets, each with the standard set that supplies its coordinates.
 
-Every set is the image of a standard one, such as the unit cube, ball or simplex. Searches move in
-its flat coordinates z, so that a step has the same meaning whatever the index's shape and units.
+Box             the unit cube
+Ball, Sphere    the unit ball, or its surface
+Hull            the simplex of weights on the vertices
+Points          the unit interval, cut into one cell for each point
 """
 
-import abc
-import itertools
-import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, Float
 
 from .. import checks
 from ..status import InputError
+from .space import MAX_VERTICES, Coordinates, Index, IndexSet, grid
 
-MAX_COORDINATES = 4096
-MAX_VERTICES = 2**16
-
-Coordinates = Float[Array, " dim"]
-Index = PyTree[Float[ArrayLike, "..."]]
-
-
-class IndexSet(eqx.Module):
-    """A compact set of arrays, or of tuples of arrays."""
-
-    def __check_init__(self) -> None:
-        if not 0 < self.dim <= MAX_COORDINATES:
-            raise InputError(
-                f"{type(self).__name__} has {self.dim:,} coordinates. "
-                f"Give a set with 1 to {MAX_COORDINATES:,}."
-            )
-
-    @property
-    @abc.abstractmethod
-    def dim(self) -> int:
-        """The number of coordinates."""
-
-    @property
-    def draws(self) -> int:
-        """How many uniform numbers make one sample."""
-        return self.dim
-
-    @property
-    def factors(self) -> tuple["IndexSet", ...]:
-        """The sets of which this is the product, in the order of the index's arrays."""
-        return (self,)
-
-    @property
-    def member(self) -> PyTree[jax.ShapeDtypeStruct]:
-        """The shape of one index."""
-        return jax.eval_shape(lambda: self.embed(jnp.zeros(self.dim)))
-
-    @property
-    def finite(self) -> bool:
-        """Whether the vertices are the whole set."""
-        vertices = self.vertices()
-        return vertices is not None and len(vertices) == 1
-
-    @abc.abstractmethod
-    def embed(self, z: Coordinates) -> Index:
-        """The index at these coordinates."""
-
-    @abc.abstractmethod
-    def locate(self, index: Index) -> Float[np.ndarray, " dim"]:
-        """Coordinates of one concrete member."""
-
-    @abc.abstractmethod
-    def vertices(self) -> Float[np.ndarray, "count dim"] | None:
-        """Coordinates whose hull holds the set, unless there are too many."""
-
-    def spread(self, uniform: Float[Array, " draws"]) -> Coordinates:
-        """Map the open unit cube onto the set, with some weight on the boundary."""
-        return self.project(1.04 * uniform - 0.02)
-
-    def project(self, z: Coordinates) -> Coordinates:
-        """The nearest coordinates that belong to the set."""
-        return jnp.clip(z, 0.0, 1.0)
-
-    def lowest(self, slope: Coordinates) -> Coordinates:
-        """The coordinates that minimise `slope @ z`."""
-        return jnp.where(slope < 0, 1.0, 0.0)
-
-    def sample(self, key: Array, shape: tuple[int, ...]) -> Float[Array, "*shape dim"]:
-        """Random coordinates."""
-        uniform = jax.random.uniform(key, (math.prod(shape), self.draws), minval=1e-12)
-        return jax.vmap(self.spread)(uniform).reshape(*shape, self.dim)
-
-    def feasible_part(self, z: Coordinates, direction: Coordinates) -> Coordinates:
-        """`direction`, less the part of it that points out of the set at z."""
-        length = 1e-7 / jnp.maximum(jnp.abs(direction).max(), 1e-300)
-        return (self.project(z + length * direction) - z) / length
+# Just inside the unit sphere, so that round-off does not turn sqrt(1 - z @ z) into a NaN.
+_RIM = 1 - 1e-15
 
 
 class Box(IndexSet):
@@ -127,7 +52,7 @@ class Box(IndexSet):
 
     def locate(self, index: Index) -> Float[np.ndarray, " dim"]:
         lower, upper = np.ravel(self.lower), np.ravel(self.upper)
-        return np.clip((np.ravel(index) - lower) / np.where(upper > lower, upper - lower, 1), 0, 1)
+        return (np.ravel(index) - lower) / np.where(upper > lower, upper - lower, 1)
 
     def vertices(self) -> Float[np.ndarray, "count dim"] | None:
         wide = np.ravel(self.lower) < np.ravel(self.upper)
@@ -157,7 +82,7 @@ class _Round(IndexSet):
 
     def locate(self, index: Index) -> Float[np.ndarray, " dim"]:
         offset = np.ravel(index) - np.ravel(self.center)
-        return np.asarray(self.project(jnp.asarray(offset / (float(self.radius) or 1.0))))
+        return offset / (float(self.radius) or 1.0)
 
     def vertices(self) -> Float[np.ndarray, "count dim"] | None:
         if float(self.radius) == 0:
@@ -170,6 +95,9 @@ class _Round(IndexSet):
 
 class Ball(_Round):
     """The arrays within `radius` of `center`, in the Euclidean (Frobenius) norm."""
+
+    def __init__(self, center: Any, radius: Any):
+        super().__init__(center, radius)
 
     @property
     def draws(self) -> int:
@@ -187,6 +115,9 @@ class Ball(_Round):
 class Sphere(_Round):
     """The arrays at distance `radius` from `center`, in the Euclidean (Frobenius) norm."""
 
+    def __init__(self, center: Any, radius: Any):
+        super().__init__(center, radius)
+
     @property
     def finite(self) -> bool:
         return self.vertices() is not None
@@ -201,7 +132,7 @@ class Sphere(_Round):
 class Hull(IndexSet):
     """The convex hull of `vertices`, which are stacked along the first axis."""
 
-    corners: Float[Array, "count *shape"]
+    corners: Float[Array, "count ..."]
 
     def __init__(self, vertices: Any):
         self.corners = _stack("Hull vertices", vertices)
@@ -243,14 +174,14 @@ class Hull(IndexSet):
 class Points(IndexSet):
     """Finitely many `points`, which are stacked along the first axis."""
 
-    points: Float[Array, "count *shape"]
+    points: Float[Array, "count ..."]
 
     def __init__(self, points: Any):
         self.points = _stack("Points points", points)
 
     @property
     def dim(self) -> int:
-        return 1  # the unit interval, cut into one cell for each point
+        return 1
 
     @property
     def finite(self) -> bool:
@@ -268,71 +199,6 @@ class Points(IndexSet):
         return (np.arange(len(self.points))[:, None] + 0.5) / len(self.points)
 
 
-class Product(IndexSet):
-    """The tuples with one member from each of `sets`."""
-
-    sets: tuple[IndexSet, ...]
-
-    def __init__(self, *sets: IndexSet):
-        self.sets = tuple(index_set("Product sets", member) for member in sets)
-
-    @property
-    def dim(self) -> int:
-        return sum(member.dim for member in self.sets)
-
-    @property
-    def draws(self) -> int:
-        return sum(member.draws for member in self.sets)
-
-    @property
-    def factors(self) -> tuple[IndexSet, ...]:
-        return tuple(factor for member in self.sets for factor in member.factors)
-
-    def _split(self, flat: Array, length: str = "dim") -> list[tuple[IndexSet, Array]]:
-        ends = list(itertools.accumulate(getattr(member, length) for member in self.sets))
-        return list(zip(self.sets, jnp.split(flat, ends[:-1]), strict=True))
-
-    def embed(self, z: Coordinates) -> Index:
-        return tuple(member.embed(part) for member, part in self._split(z))
-
-    def locate(self, index: Index) -> Float[np.ndarray, " dim"]:
-        return np.concatenate([s.locate(part) for s, part in zip(self.sets, index, strict=True)])
-
-    def vertices(self) -> Float[np.ndarray, "count dim"] | None:
-        parts = [part for member in self.sets if (part := member.vertices()) is not None]
-        listed = len(parts) == len(self.sets) and math.prod(map(len, parts)) <= MAX_VERTICES
-        return grid(parts) if listed else None
-
-    def spread(self, uniform: Float[Array, " draws"]) -> Coordinates:
-        return jnp.concatenate([s.spread(part) for s, part in self._split(uniform, "draws")])
-
-    def project(self, z: Coordinates) -> Coordinates:
-        return jnp.concatenate([member.project(part) for member, part in self._split(z)])
-
-    def lowest(self, slope: Coordinates) -> Coordinates:
-        return jnp.concatenate([member.lowest(part) for member, part in self._split(slope)])
-
-
-def index_set(field: str, value: Any) -> IndexSet:
-    """`value`, if it is an index set."""
-    if not isinstance(value, IndexSet):
-        raise InputError(f"{field}: give a Box, Ball, Sphere, Hull, Points or Product.")
-    return value
-
-
-def grid(parts: list[np.ndarray]) -> Float[np.ndarray, "count dim"]:
-    """Every way to take one row of each part, side by side."""
-    counts, columns = [len(part) for part in parts], []
-    for i, part in enumerate(parts):
-        runs = np.repeat(part, math.prod(counts[i + 1 :]), axis=0)
-        columns.append(np.tile(runs, (math.prod(counts[:i]), 1)))
-    return np.hstack(columns)
-
-
-# Just inside the unit sphere, so that round-off does not turn sqrt(1 - z @ z) into a NaN.
-_RIM = 1 - 1e-15
-
-
 def _unit(z: Coordinates) -> Coordinates:
     largest = jnp.abs(z).max()
     z = jnp.where(largest > 0, z / largest, 1.0)
@@ -345,7 +211,7 @@ def _numbers(field: str, value: Any) -> np.ndarray:
     return checks.real(field, value)
 
 
-def _stack(field: str, value: Any) -> Float[Array, "count *shape"]:
+def _stack(field: str, value: Any) -> Float[Array, "count ..."]:
     stack = _numbers(field, value)
     if stack.ndim == 0 or stack.size == 0:
         raise InputError(f"{field} has shape {stack.shape}. Give a list of one or more points.")

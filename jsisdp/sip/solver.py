@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import jax
@@ -23,8 +23,8 @@ from .targeted import Targeted, targeted
 from .tuples import locate
 from .worst import Exact, oracle_for
 
-Objective = cp.Minimize | cp.Maximize
-Constraints = Iterable[ForAll | cp.Constraint]
+Objective: TypeAlias = cp.Minimize | cp.Maximize
+Constraints: TypeAlias = Iterable[ForAll | cp.Constraint]
 
 
 def solve(
@@ -85,7 +85,7 @@ def relaxed_value(
         raise InputError(f"indices: give one stack for each of the {len(task.surveys)} ForAlls.")
     pairs = zip(task.surveys, indices, strict=True)
     z = [locate("indices", survey.family.index_set, stack) for survey, stack in pairs]
-    solution = relax(task, z, [survey.units for survey in task.surveys])
+    solution = relax(task, z, task.units).solution
     trusted = solution.status in (Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED)
     return _sign(objective) * solution.value if trusted else math.nan
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from .. import checks
 from ..status import InputError, one_of
-from . import sets
 from .forall import ForAll
-from .sets import Ball, IndexSet
+from .sets import Ball
+from .space import IndexSet, require_set
 
 
 def standard_form(
@@ -25,7 +25,7 @@ def standard_form(
     C, b = checks.real("C", C), checks.scalar("b", b)
     if C.ndim != 2 or C.shape[0] != C.shape[1] or C.size == 0:
         raise InputError(f"C has shape {C.shape}. Give a square matrix.")
-    member = sets.index_set("index_set", index_set).member
+    member = require_set("index_set", index_set).member
     if jax.tree.map(jnp.shape, member) != C.shape:
         raise InputError(f"index_set: give a set of matrices with C's shape, {C.shape}.")
     X = cp.Variable(C.shape, symmetric=True, name="X")

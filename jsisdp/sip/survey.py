@@ -16,7 +16,7 @@ from jaxtyping import Float
 from ..status import InputError
 from .batches import fitting, over
 from .forall import Family
-from .sets import IndexSet
+from .space import IndexSet
 
 # Round-off and the conic solver leave a row uncertain by about 1e-9 of its size, which is this
 # fraction of the default tolerance.
@@ -106,7 +106,7 @@ class Survey(eqx.Module):
         sizes = np.diagonal(terms, axis1=-2, axis2=-1) if self.family.is_matrix else terms
         return np.where(sizes > 0, sizes, 1.0)
 
-    def values(self, x: np.ndarray, z: np.ndarray) -> Float[np.ndarray, "points *rows"]:
+    def values(self, x: np.ndarray, z: np.ndarray) -> Float[np.ndarray, "points ..."]:
         """g itself, which need not be finite."""
         return over(Family.value, (self.family, x), z, self._batch)
 
@@ -159,5 +159,7 @@ class Survey(eqx.Module):
         )
 
     def _show(self, z: np.ndarray) -> str:
-        index = jax.tree.map(lambda a: np.asarray(a).tolist(), self.family.index_set.embed(z))
+        index = jax.tree.map(
+            lambda a: np.asarray(a).tolist(), self.family.index_set.embed(jax.numpy.asarray(z))
+        )
         return str(index)[:200]

@@ -2,8 +2,8 @@
 
 With as many indices as the constraint has free variables, the largest G is the optimum. Even then
 the relaxation may have many minimisers, most of which break constraints outside the tuple. So ties
-are broken by feasibility: the point is cut back until it is feasible, for as long as its value stays
-within `gap` of G. The bound is always G's own.
+are broken by feasibility: the point is cut back until it is feasible, for as long as its value
+stays within `gap` of G. The bound is always G's own.
 """
 
 import dataclasses
@@ -21,8 +21,8 @@ from jaxtyping import Array
 from .. import checks
 from ..status import Status
 from .budget import History, Stop, Tally
-from .driver import Evaluation, maximise
-from .exchange import Task, exchange, first_cuts
+from .driver import Best, Evaluation, maximise
+from .exchange import Task, exchange, first_cuts, relax
 from .forall import Family
 from .relaxation import NO_SOLUTION, Cuts, Program, Relaxation
 from .result import Iterate
@@ -72,18 +72,15 @@ class _Evaluate:
         self._program = program
         self._relaxation: Relaxation | None = None
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._program, self._relaxation = state["_program"].renumbered(), None
-
     def __call__(self, cuts: Cuts) -> Evaluation:
         if not all(np.isfinite(stack).all() for stack in cuts):
-            return Evaluation(math.nan, None, NO_SOLUTION)
+            return Evaluation(math.nan)
         if self._relaxation is None:
             self._relaxation = Relaxation(self._program, cuts, reusable=True)
         self._relaxation.load(cuts)
         solution = self._relaxation.solve()
         gradient = solution.gradient() if math.isfinite(solution.bound) else None
-        return Evaluation(solution.bound, gradient, solution)
+        return Evaluation(solution.bound, gradient)
 
 
 def targeted(
@@ -113,27 +110,28 @@ def targeted(
         progress=progress,
     )
     solves = len(best.history.bound)
-    if best.points is None or best.status == Status.INFEASIBLE:
-        return best.status, Iterate(best.payload or NO_SOLUTION), best.history, solves
-
+    if best.points is None:
+        return best.status, Iterate(NO_SOLUTION), best.history, solves
     z = [locate("tuple", f.index_set, at) for f, at in zip(families, best.points, strict=True)]
-    own = task.refreshed().examine(best.payload.unweighted(weights), z)
-    if own.solution.status == Status.SOLVED and own.largest("excess") <= task.tol:
-        return Status.SOLVED, own, best.history, solves
-    if best.status == Status.INTERRUPTED:
-        return best.status, own, best.history, solves
+    status, last, more = _recover(task, z, best, settings.gap)
+    return status, last, best.history, solves + more
 
+
+def _recover(
+    task: Task, z: list[np.ndarray], best: Best, gap: float
+) -> tuple[Status, Iterate, int]:
+    """Find a feasible minimiser of the best tuple's relaxation, or else return its plain one."""
+    plain = task.refreshed().examine(relax(task, z, task.units))
+    if best.status == Status.INTERRUPTED:
+        return best.status, plain, 1
+    if plain.solution.status == Status.INFEASIBLE or task.accepts(plain):
+        return plain.solution.status, plain, 1
     # If no tuple gave a bound, this only tells whether any relaxation can.
     ceiling = (
-        best.value + settings.gap * max(1.0, abs(best.value))
-        if best.value > -math.inf
-        else -math.inf
+        best.value + gap * max(1.0, abs(best.value)) if math.isfinite(best.value) else -math.inf
     )
     start, tally = list(map(np.vstack, zip(z, first_cuts(task), strict=True))), Tally()
     status, tied = exchange(task, start, _TIE_BREAKING, tally, ceiling=ceiling)
-    if status == Status.INFEASIBLE or (
-        status in (Status.SOLVED, Status.UNBOUNDED) and tally.best <= ceiling
-    ):
-        return status, tied, best.history, solves + len(tally)
-    status = status if status == Status.INTERRUPTED else Status.ITERATION_LIMIT
-    return status, own, best.history, solves + len(tally)
+    if status == Status.INFEASIBLE or tally.best <= ceiling:
+        return status, tied, 1 + len(tally)
+    return Status.ITERATION_LIMIT, plain, 1 + len(tally)

@@ -53,10 +53,11 @@ class Traced(eqx.Module):
         names, numbers = list(closed.jaxpr.constvars), list(closed.consts)
 
         def lift(atom: Any) -> Any:
-            if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.inexact)):
+            dtype = getattr(atom.aval, "dtype", bool)
+            if not (isinstance(atom, Literal) and jnp.issubdtype(dtype, jnp.inexact)):
                 return atom
             names.append(Var(atom.aval))
-            numbers.append(np.asarray(atom.val, atom.aval.dtype))
+            numbers.append(np.asarray(atom.val, dtype))
             return names[-1]
 
         steps = [eqn.replace(invars=list(map(lift, eqn.invars))) for eqn in closed.jaxpr.eqns]

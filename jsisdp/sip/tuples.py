@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, Int
 
 from .. import checks
 from ..status import InputError
-from .sets import Coordinates, Index, IndexSet
+from .batches import over
+from .space import Coordinates, Index, IndexSet
 
 
 class Tuples(eqx.Module):
@@ -67,7 +68,8 @@ class Tuples(eqx.Module):
 def locate(field: str, index_set: IndexSet, points: Any) -> Float[np.ndarray, "count dim"]:
     """The coordinates of points that are stacked along a first axis, and must lie in the set."""
     member = index_set.member
-    shapes, layout = [leaf.shape for leaf in jax.tree.leaves(member)], jax.tree.structure(member)
+    layout: Any = jax.tree.structure(member)
+    shapes = [leaf.shape for leaf in jax.tree.leaves(member)]
     advice = f"{field}: stack one or more points of shape {jax.tree.map(jnp.shape, member)}."
     try:
         parts: Sequence[Any] = layout.flatten_up_to(points)
@@ -78,7 +80,9 @@ def locate(field: str, index_set: IndexSet, points: Any) -> Float[np.ndarray, "c
     if count == 0 or [stack.shape for stack in stacks] != [(count, *shape) for shape in shapes]:
         raise InputError(advice)
     z = np.array([index_set.locate(layout.unflatten(row)) for row in zip(*stacks, strict=True)])
-    for found, given in zip(jax.tree.leaves(jax.vmap(index_set.embed)(z)), stacks, strict=True):
+    z = over(type(index_set).project, (index_set,), z, 64)
+    members = over(type(index_set).embed, (index_set,), z, 64)
+    for found, given in zip(jax.tree.leaves(members), stacks, strict=True):
         if np.abs(found - given).max() > 1e-9 * (np.abs(given).max() or 1.0):
             raise InputError(f"{field} has a point outside its index set. Move it into the set.")
     return z

@@ -12,6 +12,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 import jax
+from cvxpy.lin_ops.lin_utils import get_id
 
 from ..status import InputError
 
@@ -29,7 +30,7 @@ def dispatcher(
             "executor: give a concurrent.futures.Executor. For Dask, use client.get_executor()."
         )
     try:
-        pickled = pickle.dumps(evaluate)
+        pickled = pickle.dumps((evaluate, get_id()))
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise InputError(
             f"executor: the problem cannot be pickled for the workers ({error}). "
@@ -51,5 +52,8 @@ def _run(evaluate: bytes, candidate: bytes) -> Any:
     # A spawned process has not run the host's start-up code, so it is still in float32.
     with jax.enable_x64(True):
         if getattr(_worker, "pickled", None) != evaluate:
-            _worker.evaluate, _worker.pickled = pickle.loads(evaluate), evaluate
+            (_worker.evaluate, last_id), _worker.pickled = pickle.loads(evaluate), evaluate
+            # CVXPY knows objects by serial number, so new ones must not reuse the host's numbers.
+            while get_id() <= last_id:
+                pass
         return _worker.evaluate(pickle.loads(candidate))

@@ -23,7 +23,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .batches import fitting, over
 from .descent import descend, slack
 from .forall import Family
-from .sets import MAX_VERTICES, Coordinates, grid
+from .space import MAX_VERTICES, Coordinates, grid
 from .survey import Survey, space_filling
 
 _SAMPLES = 2**12
@@ -67,11 +67,14 @@ class Exact(eqx.Module):
     solved: Bool[np.ndarray, " dim"]
 
     def __call__(self, x: np.ndarray, known: np.ndarray) -> Worst:
-        z, family = self.z, self.survey.family
-        if self.solved.any():
-            batch = fitting(family.cut_shape[0] * z.shape[1], min(len(z), _BATCH))
-            z = over(_lowest_by_row, (family, x, self.solved), z, batch).reshape(-1, z.shape[1])
+        z = self.lowest(x) if self.solved.any() else self.z
         return _report(self.survey, x, z, _slacks(self.survey, x, z), apart=0.0)
+
+    def lowest(self, x: np.ndarray) -> Float[np.ndarray, "points*rows dim"]:
+        """For each of the listed coordinates and each row, where that row is least."""
+        family, (count, dim) = self.survey.family, self.z.shape
+        batch = fitting(family.cut_shape[0] * dim, min(count, _BATCH))
+        return over(_lowest_by_row, (family, x, self.solved), self.z, batch).reshape(-1, dim)
 
     def fresh(self, rng: np.random.Generator) -> "Exact":
         """A search that owes nothing to this one's luck."""
@@ -113,8 +116,18 @@ class Heuristic(eqx.Module):
         starts = np.vstack([np.column_stack([self.z[best], self.spacing[best]]), again])
         shared = family, x, self.survey.scales(x), self.z.mean(axis=0)
         z, slacks = over(descend, shared, starts, _BATCH)
+        z, slacks = z.reshape(-1, z.shape[-1]), slacks.ravel()
         self.survey.require_finite(z, slacks)
+        self._require_no_pole(x, z[slacks.argmin()], slacks.min())
         return _report(self.survey, x, z, slacks, apart=1e-4)
+
+    def _require_no_pole(self, x: np.ndarray, z: np.ndarray, least: float) -> None:
+        """Floats step over a pole such as tan's, so it shows only as a spike that has no width."""
+        if least < -1e9:
+            space = self.survey.family.index_set
+            around = over(type(space).project, (space,), z + 1e-9 * np.array([[-1], [1]]), 2)
+            if (np.abs(_slacks(self.survey, x, around)) < -1e-3 * least).all():
+                self.survey.require_finite(z[None], np.array([-np.inf]))
 
     def fresh(self, rng: np.random.Generator) -> "Heuristic":
         """A search that owes nothing to this one's luck."""
@@ -165,7 +178,8 @@ def _report(
 ) -> Worst:
     """The worst of these coordinates, with no two within `apart` of each other."""
     most = fitting(math.prod(survey.family.cut_shape), _BATCH + survey.family.size)
-    waiting, chosen = z[np.argsort(slacks, kind="stable")[: 4 * most]], []
+    waiting = z[np.argsort(slacks, kind="stable")[: 4 * most]]
+    chosen: list[np.ndarray] = []
     while len(waiting) and len(chosen) < most:
         chosen.append(waiting[0])
         waiting = waiting[np.abs(waiting - waiting[0]).max(axis=1) > apart]

@@ -1,4 +1,4 @@
-"""Semi-infinite programs with known optima. Each function returns (objective, constraints, optimum)."""
+"""Semi-infinite programs with known optima. Each is (objective, constraints, optimum)."""
 
 import math
 

@@ -1,0 +1,45 @@
+"""All the cuts of a constraint that is affine in its index, as one convex constraint.
+
+If a row is g₀(x) + s(x)'z in the coordinates z, its least value over the unit ball is
+g₀(x) - ‖s(x)‖, and likewise over a cube or a simplex. Tangents take hundreds of rounds to wrap a
+set of many dimensions, so the exchange method turns to this envelope when they are slow.
+"""
+
+import math
+
+import cvxpy as cp
+import numpy as np
+from jaxtyping import Float
+
+from .forall import MAX_CUT_SIZE
+from .sets import Box, Hull
+from .space import IndexSet
+from .worst import Exact
+
+
+def envelope(
+    oracle: Exact, x: cp.Expression, weights: Float[np.ndarray, " rows"]
+) -> cp.Constraint | None:
+    """One inequality for each index of `oracle.lowest`, or None if there is no small envelope."""
+    family = oracle.survey.family
+    if not oracle.solved.any() or oracle.z.size * math.prod(family.cut_shape) > MAX_CUT_SIZE:
+        return None
+
+    def rows(z: np.ndarray) -> np.ndarray:
+        return (oracle.survey.cuts(z) * weights[:, None]).reshape(-1, family.size + 1)
+
+    point, base, steps = cp.hstack([x, np.ones(1)]), rows(oracle.z), np.eye(len(oracle.solved))
+    least, start = base @ point, 0
+    for factor in family.index_set.factors:
+        if oracle.solved[start]:
+            slopes = [rows(oracle.z + step) - base for step in steps[start : start + factor.dim]]
+            least += _least(factor, (np.vstack(slopes) @ point).reshape((factor.dim, -1), "C"))
+        start += factor.dim
+    return least >= 0
+
+
+def _least(factor: IndexSet, slopes: cp.Expression) -> cp.Expression:
+    """The least product of each column with the factor's coordinates."""
+    if isinstance(factor, Box):
+        return -cp.sum(cp.neg(slopes), axis=0)
+    return cp.min(slopes, axis=0) if isinstance(factor, Hull) else -cp.norm(slopes, 2, axis=0)

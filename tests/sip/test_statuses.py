@@ -1,0 +1,87 @@
+import math
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jsisdp import Status, conic, sip
+from tests.sip import cases
+
+METHODS = [{}, {"method": "targeted", "stop": sip.Stop(20)}]
+
+
+def hat(t):
+    """Zero outside a thousandth of the unit interval."""
+    return jnp.maximum(0, 1 - abs(t - 0.3177) / 5e-4)
+
+
+@pytest.mark.parametrize("size", [1.0, 1e10])
+def test_an_unbounded_first_relaxation_is_not_a_verdict(size):
+    x = cp.Variable()
+    result = sip.solve(
+        cp.Maximize(x), [sip.ForAll(lambda x, t: size - x * hat(t), x, sip.Box(0, 1))]
+    )
+    assert result.history.bound[0] == math.inf
+    assert result.ok and result.value == pytest.approx(size, rel=1e-7)
+
+
+def test_a_faint_quadratic_cost_is_not_taken_for_unbounded():
+    x = cp.Variable()
+    result = sip.solve(cp.Minimize(1e-10 * x**2 - x), [sip.ForAll(jnp.subtract, x, sip.Box(0, 1))])
+    assert result.ok and x.value == pytest.approx(5e9, rel=1e-6)
+
+
+@pytest.mark.parametrize("options", METHODS)
+def test_unbounded(options):
+    x = cp.Variable(2)
+    above = sip.ForAll(lambda x, t: x[1] - jnp.sin(3 * t), x, sip.Box(0, 1))
+    result = sip.solve(cp.Minimize(cp.sum(x)), [above], **options)
+    assert (result.status, result.value, x.value) == (Status.UNBOUNDED, -math.inf, None)
+
+
+@pytest.mark.parametrize("options", METHODS)
+def test_infeasible_at_a_narrow_peak_although_every_early_relaxation_is_unbounded(options):
+    x = cp.Variable(2)
+    above = sip.ForAll(lambda x, t: x[1] - 2 * hat(t), x, sip.Box(0, 1))
+    result = sip.solve(cp.Minimize(x[0]), [above, x[1] <= 1], **options)
+    assert (result.status, result.value, x.value) == (Status.INFEASIBLE, math.inf, None)
+    assert not result.ok and not result.certified
+
+
+@pytest.mark.parametrize("options", [{"stop": sip.Stop(1)}, {"stop": sip.Stop(seconds=1e-9)}])
+@pytest.mark.parametrize("method", ["exchange", "targeted"])
+def test_out_of_budget_gives_a_bound_and_the_true_violation(method, options):
+    objective, constraints, optimum = cases.tfi2()
+    result = sip.solve(
+        objective, [*constraints, cp.abs(*objective.variables()) <= 9], method=method, **options
+    )
+    assert result.status == Status.ITERATION_LIMIT and len(result.history.bound) == 1
+    assert -math.inf < result.lower_bound < optimum < result.upper_bound
+    t, (x,) = np.linspace(0, 1, 10**5), result.point.values()
+    assert result.violation == pytest.approx((np.tan(t) - np.polyval(x[::-1], t)).max(), abs=1e-8)
+
+
+@pytest.mark.parametrize(("method", "solves"), [("exchange", 2), ("targeted", 20)])
+def test_ctrl_c_returns_the_best_so_far(method, solves, monkeypatch):
+    calls, real = iter(range(10**6)), conic.solve
+
+    def interrupted(*arguments, **options):
+        if next(calls) == solves:
+            raise KeyboardInterrupt
+        return real(*arguments, **options)
+
+    monkeypatch.setattr(conic, "solve", interrupted)
+    objective, constraints, optimum = cases.tfi2()
+    result = sip.solve(objective, constraints, method=method)
+    assert result.status == Status.INTERRUPTED and len(result.history.bound) == solves
+    assert 0 < result.lower_bound < optimum
+    assert objective.value == pytest.approx(result.value)
+
+
+def test_results_repeat_with_the_key():
+    first, again, other = (
+        sip.solve(*cases.tfi2()[:2], key=key).value for key in (None, None, jax.random.key(1))
+    )
+    assert first == again != other
