@@ -1,0 +1,82 @@
+"""`jsisdp fit`: an ambiguity set from a table of noise samples."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from . import table_options as table
+from .output import JsonFlag, print_json, print_table, say
+
+
+def fit(
+    samples: Annotated[
+        Path, typer.Argument(help="Noise samples, one a row: CSV, TSV, text, .npy or .xlsx.")
+    ],
+    confidence: Annotated[
+        float, typer.Option(help="The chance that the set holds the true covariance.")
+    ] = 0.95,
+    kind: Annotated[str, typer.Option(help="scaled, frobenius or gelbrich.")] = "scaled",
+    method: Annotated[
+        str, typer.Option(help="gaussian (for scaled), bootstrap (for balls) or subgaussian.")
+    ] = "auto",
+    covariance: Annotated[str, typer.Option(help="full, diagonal or shrunk.")] = "full",
+    estimate_mean: Annotated[
+        bool, typer.Option("--estimate-mean", help="Estimate the mean, and do not assume zero.")
+    ] = False,
+    proxy: Annotated[float, typer.Option(help="The sub-Gaussian variance proxy.")] = 1.0,
+    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seeds the simulation.")] = 0,
+    as_json: JsonFlag = False,
+    columns: table.Columns = None,
+    header: table.Header = None,
+    skip: table.Skip = 0,
+    delimiter: table.Delimiter = None,
+    decimal: table.Decimal = "auto",
+    dates: table.Dates = "auto",
+    missing: table.Missing = "error",
+    duplicates: table.Duplicates = "error",
+    encoding: table.Encoding = None,
+    sheet: table.Sheet = None,
+) -> None:
+    """Fit an ambiguity set to noise samples."""
+    import jax
+
+    from ..data import calibrate, tables
+
+    jax.config.update("jax_enable_x64", True)
+    data = tables.read_table(
+        samples,
+        columns=table.split_columns(columns),
+        header=header,
+        skip=skip,
+        delimiter=delimiter,
+        decimal=decimal,
+        dates=dates,
+        missing=missing,
+        duplicates=duplicates,
+        encoding=encoding,
+        sheet=sheet,
+    )
+    result = calibrate.fit(
+        data,
+        confidence,
+        kind=kind,
+        method=method,
+        covariance=covariance,
+        estimate_mean=estimate_mean,
+        key=jax.random.key(seed),
+        proxy=proxy,
+    )
+    for note in result.notes:
+        say(f"note: {note}", error=True)
+    size = {"gamma": result.gamma} if kind == "scaled" else {"radius": result.radius}
+    summary = {"samples": result.samples, "kind": kind, "method": result.method}
+    summary |= {"confidence": confidence, **size}
+    if as_json:
+        print_json({**summary, "cov": result.cov, "mean": result.mean})
+        return
+    names = data.names or [f"w{j + 1}" for j in range(len(result.mean))]
+    rows = [[name, *row] for name, row in zip(names, result.cov.tolist(), strict=True)]
+    print_table([*summary.items(), *([("mean", result.mean)] if estimate_mean else [])])
+    say("")
+    print_table(rows, header=["cov", *names])

@@ -1,0 +1,200 @@
+"""Decide what each column of a table is: data, dates, or labels to set aside."""
+
+import numbers as number_types
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from ..status import InputError, one_of
+from .dates import DATE_NAME, is_monotone, numeric_dates, parse_dates
+from .grid import SAMPLE, Cell, Grid, Kind, kind
+from .layout import Layout
+from .numerals import decimal_mark, numbers, tidy
+from .options import COLUMNS_FLAG, Options, flag
+
+_UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.1|X")
+_TIME_NAME = re.compile(r"(?:t|time|zeit|temps|seconds?)(?:[ _]?[\[(_].*)?", re.IGNORECASE)
+_COUNTER_NAME = re.compile(
+    r"[#ikn]|id|idx|no\.?|nr\.?|row|step|sample|obs|observation|trial|run", re.IGNORECASE
+)
+
+
+class Columns(NamedTuple):
+    values: Float[np.ndarray, "rows columns"]
+    names: tuple[str, ...] | None
+    dates: Shaped[np.ndarray, " rows"] | None
+    notes: tuple[str, ...]
+
+
+def find_column(wanted: str | int, names: Sequence[str] | None, width: int) -> int:
+    """The index of a column, given as an index, a name, or a string that counts from 1."""
+    if isinstance(wanted, number_types.Integral):
+        if -width <= int(wanted) < width:
+            return int(wanted) % width
+        raise InputError(f"column {wanted} is out of range: the table has {width} columns.")
+    text, known = str(wanted), names or ()
+    found = [i for i, name in enumerate(known) if name == text] or [
+        i for i, name in enumerate(known) if _folded(name) == _folded(text)
+    ]
+    if len(found) > 1:
+        raise InputError(
+            f"column {text!r} is ambiguous: columns {found[0] + 1} and {found[1] + 1} have that "
+            "name. Rename one, or give its number."
+        )
+    if found:
+        return found[0]
+    if re.fullmatch(r"\s*\d{1,9}\s*", text) and 1 <= int(text) <= width:
+        return int(text) - 1
+    if names is None:
+        raise InputError(
+            f"column {text!r}: the table has no header. Give a number from 1 to {width}."
+        )
+    return names.index(one_of("column", text, filter(None, names)))
+
+
+def read_columns(grid: Grid, layout: Layout, options: Options) -> Columns:
+    """Parse the data and the dates. Columns that `options` picks are data, whatever they hold."""
+    cells: list[Sequence[Cell]] = list(zip(*(row.cells for row in layout.body), strict=True))
+    names = layout.names or ("",) * len(cells)
+    titles = [f"column {name!r}" if name else f"column {i + 1}" for i, name in enumerate(names)]
+    kinds = [_usual_kind(column) for column in cells]
+    picked = [find_column(c, layout.names, len(cells)) for c in options.columns or ()]
+    spare = [i for i in range(len(cells)) if i not in picked or kinds[i] is Kind.DATE]
+
+    def place(row: int) -> str:
+        return grid.place(layout.body[row])
+
+    def parse(i: int, mark: str) -> np.ndarray:
+        def refuse(row: int, cause: str) -> InputError:
+            hint = f"leave the column out with {COLUMNS_FLAG}"
+            if layout.body[row] is layout.body[0] and layout.names is None:
+                hint = f"use {flag('header', True)} if this row holds names"
+            return InputError(f"{place(row)}, {titles[i]}: {cause}. Correct it, or {hint}.")
+
+        return numbers(cells[i], mark, refuse)
+
+    data = [i for i in picked if i not in spare] or [
+        i for i in spare if _holds_data(cells[i], kinds[i], names[i])
+    ]
+    mark = options.decimal
+    if mark == "auto":
+        mark = decimal_mark([cells[i] for i in data], place, suspect_points=grid.delimiter == ";")
+
+    dates, used = None, []
+    spelled = [i for i in picked if kinds[i] is Kind.DATE]
+    spelled = spelled or [i for i in spare if kinds[i] is Kind.DATE]
+    if spelled:
+        rival = next((i for i in spelled if cells[i] != cells[spelled[0]]), None)
+        if rival is not None:
+            raise InputError(
+                f"{grid.source}: {titles[spelled[0]]} and {titles[rival]} hold different dates. "
+                f"Pick one of them, with the data, by {COLUMNS_FLAG}."
+            )
+        used = spelled[:1] + [i for i in spare if kinds[i] is Kind.CLOCK][:1]
+        texts = [" ".join(map(str, row)) for row in zip(*(cells[i] for i in used), strict=True)]
+        dates = parse_dates(texts, "auto" if options.dates == "serial" else options.dates, place)
+    else:
+        named = [i for i in spare if DATE_NAME.fullmatch(names[i])]
+        serial = options.dates == "serial"
+        unnamed = [0] if 0 in spare and (serial or not (names[0] or picked)) else []
+        for i in (named or unnamed)[: len(cells) > 1]:
+            if kinds[i] is Kind.NUMBER:
+                values = parse(i, mark)
+                if np.isfinite(values).all():
+                    where = f"{place(0)}, {titles[i]}"
+                    dates = numeric_dates(values, named=bool(named), serial=serial, place=where)
+            if dates is not None:
+                used = [i]
+            elif named and not picked and not _counts(cells[i], kinds[i]):
+                raise InputError(
+                    f"{place(0)}, {titles[i]}: {cells[i][0]!r} and the cells below are not all "
+                    f"dates. Write them like 2024-01-31, or pick the data with {COLUMNS_FLAG}."
+                )
+
+    parsed = {i: parse(i, mark) for i in data if i not in used}
+    if not picked:
+        for i in list(parsed):
+            rest = [values for j, values in parsed.items() if j != i]
+            where = f"{place(0)}, {titles[i]}"
+            name = names[i] if layout.names else None
+            if rest and _is_index(parsed[i], rest, name, first=i == 0, place=where):
+                del parsed[i]
+    if not parsed:
+        raise InputError(f"{grid.source} has no column of numbers. Add the data.")
+    order = [i for i in data if i in parsed]
+    aside = [i for i in spare if i not in order + used and kinds[i] is not Kind.MISSING]
+    notes = tuple(
+        f"Set aside {titles[i]}, which {'indexes the rows' if i in data else 'holds labels'}. "
+        f"To choose the columns, use {COLUMNS_FLAG}."
+        for i in aside
+        if not picked
+    )
+    if mark == "comma":
+        notes += ("Read commas as decimal marks.",)
+    kept = layout.names and tuple(names[i] or f"column {i + 1}" for i in order)
+    return Columns(np.column_stack([parsed[i] for i in order]), kept, dates, notes)
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", tidy(name)).casefold().split())
+
+
+def _usual_kind(column: Sequence[Cell]) -> Kind:
+    filled = [cell for cell in column if cell != ""]
+    kinds = [kind(cell) for cell in filled[:: len(filled) // SAMPLE + 1]]
+    return max(Kind, key=lambda k: (k is not Kind.MISSING) * kinds.count(k))
+
+
+def _holds_data(column: Sequence[Cell], usual: Kind, name: str) -> bool:
+    """Whether a column is meant as numbers, however damaged, so that it may not be set aside."""
+    if usual is Kind.MISSING:
+        return not _UNNAMED.fullmatch(name) or any(cell != "" for cell in column)
+    if usual is Kind.TEXT:
+        numeric = re.compile(r"[-+(]?[.,]?\d|.*\d[.,]\d")
+        return 4 * sum(bool(numeric.match(str(cell))) for cell in column) > len(column)
+    return usual is Kind.NUMBER
+
+
+def _counts(column: Sequence[Cell], usual: Kind) -> bool:
+    """Whether a column named like dates holds small whole numbers: week 1, 2, 3."""
+    return usual is Kind.NUMBER and all(re.fullmatch(r"\d{1,4}(?:\.0)?", str(c)) for c in column)
+
+
+def _is_index(
+    values: np.ndarray, rest: Sequence[np.ndarray], name: str | None, *, first: bool, place: str
+) -> bool:
+    """Whether a column of numbers only counts or times the rows."""
+    if len(values) < 2 or not (np.abs(values) < 1e300).all():
+        return False
+    steps = np.diff(values)
+    whole = bool((values % 1 == 0).all())
+    rising = bool(steps.all()) and is_monotone(values)
+    counter = whole and rising and bool((np.abs(steps) == 1).all()) and values.min() in (0, 1)
+    if name is not None:
+        if first and _UNNAMED.fullmatch(name) and (counter or name != "X"):
+            if whole or rising:
+                return True
+            raise InputError(
+                f"{place} has no name, and is not an index. Check that the header matches the "
+                f"rows, or pick the data with {COLUMNS_FLAG}."
+            )
+        if DATE_NAME.fullmatch(name) or (rising and _TIME_NAME.fullmatch(name)):
+            return True
+        if (rising and whole and _COUNTER_NAME.fullmatch(name)) or (
+            counter and name.lower() == "index"
+        ):
+            return True
+    fractional = any((other[np.isfinite(other)] % 1 != 0).any() for other in rest)
+    if counter and fractional and len(values) > 2:
+        return True
+    even = rising and np.allclose(steps, steps[0], rtol=1e-6, atol=0)
+    if name is None and first and even and len(values) >= 8:
+        raise InputError(
+            f"{place} moves in equal steps, so it is ambiguous: an index, or data. Pick the data "
+            f"by their numbers with {COLUMNS_FLAG}."
+        )
+    return False

@@ -1,0 +1,209 @@
+"""Dates as people write them. One reading must fit a whole column, or none is chosen."""
+
+import datetime as dt
+import itertools
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from jaxtyping import Shaped
+
+from ..status import InputError
+from .options import COLUMNS_FLAG, flags
+
+DATE_NAME = re.compile(
+    r"(?:.*[ _])?(?:dates?|datetime|timestamp|datum|fecha)(?:[ _(].*)?"
+    r"|day|week|month|year|period|дата|日付|日期|날짜",
+    re.IGNORECASE,
+)
+CLOCK = re.compile(
+    r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)?"
+    r" ?(?:z|utc|gmt|[ecmp][sd]t|ces?t)?(?:([-+])(\d\d):?(\d\d)?)?$",
+    re.IGNORECASE,
+)
+# English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
+_MONTHS = (
+    "january januar janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+_MONTH_OF = {
+    name[:length]: month
+    for month, names in enumerate(_MONTHS, 1)
+    for name in names.split()
+    for length in range(3, len(name) + 1)
+    if name[:length] != "jui"
+}
+_FILLER = re.compile(
+    r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |(?<=\d)(?:st|nd|rd|th|er)\b| (?:of|de|at)\b"
+)
+_NUMERIC = re.compile(r"(\d{1,4})([-/. ]) ?(\d\d?)\2 ?(\d{1,4})\.?")
+_ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
+_SERIAL_ZERO = dt.datetime(1899, 12, 30)
+
+# Year, month and day as written, under each order that the spelling allows.
+Readings = dict[str, tuple[str, str, str]]
+
+
+def is_date(text: str) -> bool:
+    """Whether a cell is spelled like a date. Dates in plain digits count as numbers."""
+    return len(text) < 60 and bool(_readings(_split_clock(text)[0]))
+
+
+def parse_dates(
+    cells: Sequence[str], order: str, place: Callable[[int], str]
+) -> Shaped[np.ndarray, " rows"]:
+    """A column of spelled dates as `datetime64`."""
+    parts = [_split_clock(cell) for cell in cells]
+    readings = [_readings(day) for day, _, _ in parts]
+    # Daily closes keep their local day. Other times go to UTC, so that they stay in order.
+    timed = any(clock for _, clock, _ in parts)
+    shifts = [clock - zone * timed for _, clock, zone in parts]
+    found = {
+        name: [_moment(r.get(name), shift) for r, shift in zip(readings, shifts, strict=True)]
+        for name in (_ORDERS if order == "auto" else [order])
+    }
+    fits = {name: np.array(d, "datetime64[us]") for name, d in found.items() if None not in d}
+    if not fits:
+        name = min(found, key=lambda name: found[name].count(None))
+        row = found[name].index(None)
+        how = f" when read {name}, as the others are" if readings[row] else ""
+        raise InputError(f"{place(row)}: {cells[row][:40]!r} is not a date{how}. Correct it.")
+    sorted_fits = {name: dates for name, dates in fits.items() if is_monotone(dates)}
+    if not sorted_fits and any(len(r[next(iter(fits))][0]) < 4 for r in readings):
+        raise InputError(
+            f"{place(0)}: the dates are out of order, and two-digit years leave the century "
+            "open. Write the years in full."
+        )
+    fits = sorted_fits or fits
+    for (one, dates), (other, rival) in itertools.combinations(fits.items(), 2):
+        if (dates != rival).any():
+            row = int(np.argmax(dates != rival))
+            raise InputError(
+                f"{place(row)}: the date {cells[row]!r} is ambiguous: {label(dates[row])} or "
+                f"{label(rival[row])}. Use {flags('dates', one, other)}."
+            )
+    return next(iter(fits.values()))
+
+
+def numeric_dates(
+    values: np.ndarray, *, named: bool, serial: bool, place: str
+) -> Shaped[np.ndarray, " rows"] | None:
+    """Dates written as 20240131, 202401, 2024, a spreadsheet's day count or Unix time.
+
+    Prices can look the same, so a column that is not `named` as dates must prove more.
+    """
+    low, high = values.min(), values.max()
+    whole = bool((values % 1 == 0).all())
+    orderly = whole and len(values) > 2 and low < high and is_monotone(values)
+    counted = low >= 10_000 and high < 80_000
+    if serial and not 0 < low <= high < 1e6:
+        raise InputError(f"{place}: these numbers are not a spreadsheet's serial dates.")
+    if serial or (named and counted):
+        return np.datetime64(_SERIAL_ZERO) + np.round(values * 86400).astype("timedelta64[s]")
+    if not (named or orderly):
+        return None
+    if counted:
+        raise InputError(
+            f"{place}: {values[0]:g} could be a spreadsheet's serial date. Use "
+            f"{flags('dates', 'serial')}, or pick the data with {COLUMNS_FLAG}."
+        )
+    for scale, padding in ((10_000, 0), (100, 1), (1, 101)):
+        if whole and 1800 * scale <= low <= high < 2200 * scale and (named or scale > 1):
+            digits = [str(int(value) * 10_000 // scale + padding) for value in values]
+            days = [_moment((d[:4], d[4:6], d[6:]), 0) for d in digits]
+            if None not in days:
+                return np.array(days, "datetime64[us]")
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if named and 3e8 <= low / per_second <= high / per_second < 5e9:
+            return np.round(values / per_second * 1e6).astype("datetime64[us]")
+    return None
+
+
+def is_monotone(values: np.ndarray) -> bool:
+    """Whether the values never fall, or never rise."""
+    return bool((values[1:] >= values[:-1]).all() or (values[1:] <= values[:-1]).all())
+
+
+def label(date: np.datetime64) -> str:
+    """A date for a message, with its time of day only if it has one."""
+    return str(np.datetime_as_string(date, unit="auto"))
+
+
+def _split_clock(text: str) -> tuple[str, float, float]:
+    """The day as text, then the time of day and the zone's offset in seconds."""
+    match = CLOCK.search(text) if ":" in text else None
+    if match is None:
+        return text, 0, 0
+    hour, minute, second, half, sign, zone_hour, zone_minute = match.groups("0")
+    hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half in "pP")
+    clock = 3600 * hours + 60 * int(minute) + float(second.replace(",", "."))
+    zone = (3600 * int(zone_hour) + 60 * int(zone_minute)) * (-1 if sign == "-" else 1)
+    return text[: match.start()].rstrip(" ,T_"), clock, zone
+
+
+def _readings(text: str) -> Readings:
+    if not text.isascii():
+        text = re.sub("[年月년월] ?", "-", text).rstrip("日일-")
+        text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
+    text = _FILLER.sub("", text.lower())
+    if match := _NUMERIC.fullmatch(text):
+        a, separator, b, c = match.groups()
+        if len(a) == 4:
+            return dict.fromkeys(_ORDERS, (a, b, c))
+        if separator == " " or len(a) == 3 or len(c) not in (2, 4):
+            return {}
+        fields = (a, b, c)
+        return {
+            name: (fields[y], fields[m], fields[d])
+            for name, (y, m, d) in _ORDERS.items()
+            if len(fields[y]) > 1 and len(fields[d]) < 3
+        }
+    fixed = _period(text) or _with_month_name(text)
+    return dict.fromkeys(_ORDERS, fixed) if fixed else {}
+
+
+def _period(text: str) -> tuple[str, str, str] | None:
+    """The first day of 2024-01, 01/2024, 2024Q1 or 2024-W05."""
+    if match := re.fullmatch(r"(\d{4})[-/m](\d\d?)", text):
+        return match[1], match[2], "1"
+    if match := re.fullmatch(r"(\d\d?)[-/](\d{4})", text):
+        return match[2], match[1], "1"
+    if match := re.fullmatch(r"(\d{4})[- ]?q([1-4])|q([1-4])[- /]?(\d{4})", text):
+        return match[1] or match[4], str(3 * int(match[2] or match[3]) - 2), "1"
+    if match := re.fullmatch(r"([12]\d{3})-?w([0-5]\d)", text):
+        monday = dt.date.fromisocalendar(int(match[1]), 1, 1) + dt.timedelta(7 * int(match[2]) - 7)
+        return str(monday.year), str(monday.month), str(monday.day)
+    return None
+
+
+def _with_month_name(text: str) -> tuple[str, str, str] | None:
+    if not re.fullmatch(r"[a-z0-9]+(?:[-/., ]{1,2}[a-z0-9]+){0,2}", text):
+        return None
+    words, digits = re.findall("[a-z]+", text), re.findall(r"\d+", text)
+    if len(words) != 1 or words[0] not in _MONTH_OF or len(digits) not in (1, 2):
+        return None
+    day, year = sorted(digits, key=lambda field: len(field) > 2) if digits[1:] else ("1", digits[0])
+    return (year, str(_MONTH_OF[words[0]]), day) if len(year) in (2, 4) else None
+
+
+def _moment(fields: tuple[str, str, str] | None, seconds: float) -> dt.datetime | None:
+    if fields is None:
+        return None
+    try:
+        year, month, day = map(int, fields)
+        if len(fields[0]) == 2:
+            year += 1900 if year >= 69 else 2000  # The POSIX rule.
+        return dt.datetime(year, month, day) + dt.timedelta(seconds=seconds)
+    except (ValueError, OverflowError):
+        return None

@@ -1,0 +1,69 @@
+"""The options that settle what a table leaves open, and how messages spell them."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+from ..checks import count
+from ..status import InputError, one_of
+
+_CHOICES = {
+    "decimal": ("auto", "point", "comma"),
+    "dates": ("auto", "day-first", "month-first", "year-first", "serial"),
+    "missing": ("error", "drop", "previous"),
+    "duplicates": ("error", "first", "last", "keep"),
+}
+_DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "pipe": "|"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """How to read a table. `read_table` describes each field."""
+
+    columns: Sequence[str | int] | None = None
+    header: bool | None = None
+    skip: int = 0
+    delimiter: str | None = None
+    decimal: str = "auto"
+    dates: str = "auto"
+    missing: str = "error"
+    duplicates: str = "error"
+    encoding: str | None = None
+    sheet: str | None = None
+
+
+def checked_options(given: dict[str, Any]) -> Options:
+    """`Options` from keywords, where `None` stands for the default."""
+    known = [field.name for field in dataclasses.fields(Options)]
+    options = {one_of("option", k, known): v for k, v in given.items() if v is not None}
+    for name in options.keys() & _CHOICES.keys():
+        one_of(name, options[name], _CHOICES[name])
+    for name in options.keys() & {"delimiter", "encoding", "sheet"}:
+        options[name] = str(options[name])
+    options["skip"] = count("skip", options.get("skip", 0), least=0)
+    if not isinstance(options.get("header", True), bool):
+        raise InputError("header: give True or False. To pass over lines above it, use skip.")
+    delimiter = options.get("delimiter")
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+        options["delimiter"] = _DELIMITERS[one_of("delimiter", delimiter, _DELIMITERS)]
+    if "columns" in options:
+        columns = options["columns"]
+        listed = hasattr(columns, "__iter__") and not isinstance(columns, str)
+        options["columns"] = tuple(columns) if listed else (columns,)
+    return Options(**options)
+
+
+def flag(name: str, value: str | int | bool) -> str:
+    """An option as the command line and as Python spell it."""
+    if isinstance(value, bool):
+        return f"--{'' if value else 'no-'}{name.replace('_', '-')} ({name}={value})"
+    literal = f'"{value}"' if isinstance(value, str) else value
+    return f"--{name} {value} ({name}={literal})"
+
+
+def flags(name: str, *values: str | bool) -> str:
+    """Alternative values of one option."""
+    return " or ".join(flag(name, value) for value in values)
+
+
+COLUMNS_FLAG = "--columns (columns=[...])"
