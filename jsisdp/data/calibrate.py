@@ -140,7 +140,7 @@ def _centre(table: Table, estimate_mean: bool) -> tuple[Float[np.ndarray, " q"],
 
 def _remarks(table: Table, spread: Spread, estimate_mean: bool) -> tuple[str, ...]:
     """What the samples show that their owner may not expect."""
-    samples, q = spread.centred.shape
+    samples = len(spread.centred)
     norms = np.linalg.norm(spread.centred, axis=0)
     notes = [
         f"Variance zero in {table.title(i)}: it is constant." for i in np.flatnonzero(norms == 0)

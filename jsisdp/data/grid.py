@@ -99,7 +99,8 @@ def split_text(text: str, source: str, options: Options) -> Grid:
     delimiter = delimiter or _detect(lines[:SAMPLE], source, options.decimal)
     rows, empty, cells = [], [], 0
     for n, line in lines:
-        row = Row(n, _split(line, delimiter))
+        # A lone empty quote is how pandas writes a missing value in a single column.
+        row = Row(n, ("NaN",) if line == '""' else _split(line, delimiter))
         cells += len(row.cells)
         check_size(source, cells, len(row.cells))
         if any(row.cells):
@@ -130,20 +131,18 @@ def _detect(lines: Sequence[tuple[int, str]], source: str, decimal: str) -> str:
     numeric = [line for line in sample if re.search(r"\d", line)]
     body = numeric[len(numeric) // 3 :][:30]  # Past any title.
 
-    def unread(delimiter: str) -> int:
-        cells = (cell for line in body for cell in _split(line, delimiter))
-        return sum(len(cell) for cell in cells if kind(cell) is Kind.TEXT)
-
     present = [d for d in "\t;|," if 2 * sum(d in line for line in body) > len(body)]
-    # Splitting at spaces also breaks up labels, so it must do clearly better.
-    best = min([*present, " "], key=lambda d: unread(d) + (d == " ") * _spaces(body))
+
+    def unread(delimiter: str) -> tuple[bool, int]:
+        texts = [c for line in body for c in _split(line, delimiter) if kind(c) is Kind.TEXT]
+        # Spaces also occur inside cells, so they must explain every other delimiter away.
+        torn = delimiter == " " and any(d in text for text in texts for d in present)
+        return torn, sum(map(len, texts))
+
+    best = min([*present, " "], key=unread)
     if best in ", " and _is_one_column(lines, best, source, decimal):
         return "\t"
     return best
-
-
-def _spaces(lines: Sequence[str]) -> int:
-    return sum(line.count(" ") for line in lines) if any("," in line for line in lines) else 0
 
 
 def _is_one_column(

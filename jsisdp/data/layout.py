@@ -87,12 +87,15 @@ def _signature(rows: Sequence[Row]) -> tuple[Kind, ...]:
 
 def _could_be_data(row: Row, signature: Sequence[Kind]) -> bool:
     pairs = list(zip(map(kind, row.cells), signature, strict=False))
+    if Kind.DATE in signature:
+        date = "".join(map(str, row.cells[signature.index(Kind.DATE) :][:1]))
+        # A row of numbers that has lost its date is still data.
+        if not re.search(r"\d", date) and (date or not any(map(_is_fractional, row.cells))):
+            return False
     if all(found is Kind.MISSING for found, _ in pairs):
         return True
-    if Kind.DATE in signature:
-        date = str(row.cells[signature.index(Kind.DATE) :][:1])
-        if not re.search(r"\d", date):
-            return False
+    if len(signature) == 1 and re.search(r"(?<!\w)\d+[.,]\d", str(row.cells[0])):
+        return True  # A lone cell has no neighbours to show that it is damaged data.
     return any(found is usual and usual in _VALUES for found, usual in pairs)
 
 

@@ -88,7 +88,7 @@ def _what_it_holds(table: Table) -> str:
         return "prices"
     size = np.quantile(np.abs(values), 0.5, axis=0, method="lower")
     levels = ((values > 0).mean(axis=0) > 0.8) & (size > 0.25)
-    if levels.all():
+    if levels.all() or values.min() == 0:
         return "prices"  # The check of their signs then names the bad one.
     if levels.any():
         raise InputError(
@@ -105,7 +105,8 @@ def _what_it_holds(table: Table) -> str:
 
 def _ambiguous(place: str, cause: str, *readings: str) -> InputError:
     return InputError(
-        f"{place}: {cause} are ambiguous: {' or '.join(readings)}. Use {flags('values', *readings)}."
+        f"{place}: {cause} are ambiguous: {' or '.join(readings)}. "
+        f"Use {flags('values', *readings)}."
     )
 
 
