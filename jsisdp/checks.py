@@ -17,6 +17,7 @@ from .status import InputError
 # Asymmetry or negativity below this, relative to the diagonal, counts as round-off. It is wide
 # enough for matrices that were computed in float32.
 ROUND_OFF = 1e-6
+MEMORY_LIMIT = 8 * 2**30
 
 
 def require_x64() -> None:
@@ -121,3 +122,12 @@ def random_key(field: str, key: Any) -> Array:
         if key.dtype == np.uint32 and key.shape == (2,):
             return jax.random.wrap_key_data(jnp.asarray(key))
     raise InputError(f"{field}: give one JAX random key, such as jax.random.key(0).")
+
+
+def require_memory(field: str, size: float, remedy: str) -> None:
+    """Refuse work that would allocate about `size` bytes, if that is past the limit."""
+    if size > MEMORY_LIMIT:
+        raise InputError(
+            f"{field}: this needs about {size / 2**30:,.0f} GiB, and the limit is "
+            f"{MEMORY_LIMIT // 2**30} GiB. {remedy}"
+        )

@@ -33,19 +33,24 @@ class Ambiguity(eqx.Module):
         """A member W with the largest <W, M>."""
 
     @property
-    def vertices(self) -> Float[Array, "k q q"] | None:
-        """Finitely many members whose mixtures dominate the set, if there are such."""
-        return self.worst(jnp.ones((1, 1)))[None] if self.q == 1 else None
+    @abc.abstractmethod
+    def q(self) -> int:
+        """The number of noises."""
+
+    @property
+    def vertex_count(self) -> int:
+        """How many members it takes to dominate the set by their mixtures; 0 if infinitely many."""
+        return int(self.q == 1)
+
+    @property
+    def vertices(self) -> Float[Array, "k q q"]:
+        """Those members, if `vertex_count` is not 0."""
+        return self.worst(jnp.eye(self.q))[None]
 
     @property
     def greatest(self) -> Covariance | None:
         """The member that dominates all others, if the kind and size of the set ensure one."""
-        vertices = self.vertices
-        return vertices[0] if vertices is not None and len(vertices) == 1 else None
-
-    @property
-    def q(self) -> int:
-        return jax.tree.leaves(self)[0].shape[-1]
+        return self.worst(jnp.eye(self.q)) if self.vertex_count == 1 else None
 
 
 class _Centred(Ambiguity):
@@ -58,6 +63,10 @@ class _Centred(Ambiguity):
     def nominal(self) -> Covariance:
         return self.cov
 
+    @property
+    def q(self) -> int:
+        return self.cov.shape[-1]
+
 
 class Scaled(_Centred):
     """Every W ⪯ gamma · cov: the paper's set."""
@@ -69,12 +78,12 @@ class Scaled(_Centred):
         self.gamma = on_device(scalar("ambiguity.gamma", gamma, above=0))
 
     def worst(self, M: Covariance) -> Covariance:
-        return self.vertices[0]
+        # A traced gamma escapes the constructor's check; NaN turns it into a status.
+        return jnp.where(self.gamma > 0, self.gamma, jnp.nan) * self.cov
 
     @property
-    def vertices(self) -> Float[Array, "1 q q"]:
-        # A traced gamma escapes the constructor's check; NaN turns it into a status.
-        return (jnp.where(self.gamma > 0, self.gamma, jnp.nan) * self.cov)[None]
+    def vertex_count(self) -> int:
+        return 1
 
 
 class Regimes(Ambiguity):
@@ -93,6 +102,14 @@ class Regimes(Ambiguity):
 
     def worst(self, M: Covariance) -> Covariance:
         return self.covs[jnp.argmax((self.covs * M[None]).sum(axis=(1, 2)))]
+
+    @property
+    def q(self) -> int:
+        return self.covs.shape[-1]
+
+    @property
+    def vertex_count(self) -> int:
+        return 1 if self.q == 1 else self.covs.shape[-3]
 
     @property
     def vertices(self) -> Float[Array, "k q q"]:

@@ -1,0 +1,1 @@
+"""The `"riccati"` method: Newton's method on the dual, in pure JAX."""

@@ -1,0 +1,163 @@
+"""The one loop that drives the dual solver. It owns the budget and every verdict.
+
+It tries what is cheapest first: zero multipliers, then active-set steps from the warm start, then
+the interior-point method. If that shows a ray, it goes on to the least-violating problem, tier by
+tier. The methods share one evaluation and one factorisation, which halves the compile time.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..forms import Bounds, Forms, join
+from ..linalg import select
+from ..solution import softened
+from . import active_set, interior
+from .hessian import Hessian, back_substitute, curvature, factorise
+from .point import Point, evaluate, fixed_law, residual, slackness, units
+from .scale import Scale, measure
+
+QUICK = -1  # the tier of the active-set steps; 0 is the problem as given, and 1 and 2 are softened
+_QUICK_STEPS = 12
+_PATIENCE = 25
+# The dual value bounds the optimum from below. At this many times the cost it is a ray: any
+# feasible policy would cost about the square of that.
+_RAY = 1e6
+
+
+class Record(NamedTuple):
+    """The best that the current tier has seen."""
+
+    multipliers: Float[Array, " R"]
+    error: Float[Array, ""]
+    ray: Float[Array, ""]  # the largest dual value, relative to the cost
+    marks: Float[Array, " 2"]  # the error and 1 / ray, when either last halved
+    stale: Int[Array, ""]  # the steps since
+    steps: Int[Array, ""]
+
+    def after(self, multipliers: Array, error: Array, ray: Array) -> "Record":
+        best = select(error <= self.error, (multipliers, error), self[:2])
+        ray = jnp.where(ray > self.ray, ray, self.ray)
+        now = jnp.stack([best[1], 1 / jnp.maximum(ray, 1e-3)])
+        better = jnp.any(now < self.marks / 2)
+        marks, stale = jnp.where(better, now, self.marks), jnp.where(better, 0, self.stale + 1)
+        return Record(*best, ray, marks, stale, self.steps + 1)
+
+
+class State(NamedTuple):
+    trial: Float[Array, " R"]  # the multipliers to evaluate next
+    point: Point
+    hessian: Hessian
+    scale: Scale
+    path: interior.Path
+    record: Record
+    tier: Int[Array, ""]
+    steps: Int[Array, ""]
+    closing: Bool[Array, ""]  # `trial` is the answer
+    done: Bool[Array, ""]
+
+
+def search(forms: Forms, warm: Float[Array, " R"], tol: Array, budget: Array) -> State:
+    """The final state, whose point is the best one found."""
+    fixed, aim = fixed_law(forms), tol / 100
+    lower, upper, penalty = forms.bounds
+    bounded = jnp.isfinite(warm + jnp.where(warm > 0, upper, lower))
+    warm = jnp.where(bounded, jnp.clip(warm, -penalty, penalty), 0)
+
+    def advance(state: State) -> State:
+        scale, tier, first = state.scale, state.tier, state.steps == 0
+        quick, bounds = tier == QUICK, _bounds(forms, scale, tier)
+        point = evaluate(forms, state.trial, fixed)
+        error = residual(bounds, point, units(forms, point, scale.reach))
+        at_stake = abs(point.cost) + bounds.charge(point.values) + scale.stake
+        ray = jnp.where(quick, 0, -slackness(bounds, point).sum() / at_stake)
+        record = state.record.after(point.multipliers, error, ray)
+
+        # The quick method has failed once its cost explodes; the sure one once it stalls.
+        sane = jnp.where(first, jnp.isfinite(point.cost), point.cost < 1e8 * scale.stake)
+        gave_up = ~sane | scale.hopeless | (state.steps >= jnp.minimum(budget, _QUICK_STEPS))
+        stalled = record.stale >= jnp.where(record.error < tol, 3, _PATIENCE)
+        spent = jnp.where(tier > 0, record.steps, state.steps) >= budget
+        solved = (record.error <= aim) | (first & point.law.concave.any())
+        over = solved | jnp.where(quick, gave_up, stalled | spent | (record.ray >= _RAY))
+        infeasible = (record.error > tol) & (record.ray > _RAY**0.5) & (tier < 2)
+        restart = over & ~solved & ~state.closing & jnp.where(quick, ~first & ~spent, infeasible)
+        closing = state.closing | (over & ~restart)
+        done = state.closing | (closing & (error <= record.error))
+
+        warms = first & jnp.any(warm != 0)
+        gained = state.path.gained(point) | (not forms.layout.stages)
+        onward = ~over & ~closing & (quick | (gained & jnp.isfinite(point.cost)))
+        hessian = jax.lax.cond(
+            onward & (first | bool(forms.layout.stages)),
+            lambda: curvature(forms, point),
+            lambda: state.hessian,
+        )
+        scale = jax.lax.cond(first & onward, lambda: measure(forms, point, hessian, tol), lambda: scale)
+        tier = jnp.where(restart, tier + 1 + (quick & scale.hopeless), tier).astype(tier.dtype)
+        bounds = _bounds(forms, scale, tier)
+
+        def fresh() -> tuple[Array, interior.Path]:
+            path = interior.start(bounds, scale)
+            return path.trial, path
+
+        def retreat() -> tuple[Array, interior.Path]:
+            path = state.path.shortened()
+            return jnp.where(closing, record.multipliers, jnp.where(warms, warm, path.trial)), path
+
+        trial, path = jax.lax.switch(
+            jnp.where(restart, 0, jnp.where(onward & ~warms, 1, 2)),
+            [fresh, lambda: _newton(forms, bounds, point, hessian, state.path, quick), retreat],
+        )
+        # A softened problem is another problem, so the best of the last one is forgotten.
+        kept = jnp.where(tier > 0, jnp.inf, record.error)
+        record = select(restart, _record(record.multipliers, kept), record)
+        return State(trial, point, hessian, scale, path, record, tier, state.steps + 1, closing, done)
+
+    zeros, no = jnp.zeros_like(warm), jnp.array(False)
+    point = _blank(lambda: evaluate(forms, zeros, fixed))
+    hessian = _blank(lambda: curvature(forms, point))
+    scale = _blank(lambda: measure(forms, point, hessian, tol))
+    path = _blank(lambda: interior.start(forms.bounds, scale))
+    record, tier = _record(zeros, jnp.array(jnp.inf)), jnp.array(QUICK, jnp.int32)
+    state = State(zeros, point, hessian, scale, path, record, tier, record.steps, no, no)
+    return jax.lax.while_loop(lambda state: ~state.done, advance, state)
+
+
+def _record(multipliers: Array, error: Array) -> Record:
+    zero = jnp.zeros((), jnp.int32)
+    return Record(multipliers, error, jnp.zeros(()), jnp.full(2, jnp.inf), zero, zero)
+
+
+def _blank(make: Callable[[], Any]) -> Any:
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(make))
+
+
+def _bounds(forms: Forms, scale: Scale, tier: Array) -> Bounds:
+    """This tier's bounds, less those of idle rows, which would only blur the multipliers."""
+    lower, upper, penalty = softened(forms, scale.sizes, scale.stake, tier)
+    idle = scale.idle
+    return Bounds(jnp.where(idle, -jnp.inf, lower), jnp.where(idle, jnp.inf, upper), penalty)
+
+
+def _newton(
+    forms: Forms, bounds: Bounds, point: Point, hessian: Hessian, path: interior.Path, quick: Array
+) -> tuple[Array, interior.Path]:
+    """One step of either method: one solve for the quick, and two for the sure."""
+    rows = active_set.guess(bounds, point, hessian)
+    D, rhs = active_set.system(rows, point, hessian)
+    equations = interior.Newton(bounds, path.accepted(point))
+    factor = factorise(forms, hessian, jnp.where(quick, D, equations.D))
+
+    def solve(_: Array, carry: tuple[Array, interior.Path, Array]) -> tuple:
+        target = carry[2]
+        step = back_substitute(forms, factor, jnp.where(quick, rhs, equations.rhs(target)))
+        return step, *jax.lax.cond(quick, lambda: carry[1:], lambda: equations.stepped(target, step))
+
+    carry = rhs, path, jnp.zeros_like(path.x)
+    step, path, _ = jax.lax.fori_loop(0, jnp.where(quick, 1, 2), solve, carry)
+    linear, quadratic = forms.split(active_set.stepped(rows, point, step))
+    return jnp.where(quick, join(linear, jnp.maximum(quadratic, 0)), path.trial), path

@@ -1,0 +1,61 @@
+"""The settings of `solve`, which `step` and `simulate` pass on."""
+
+import dataclasses
+import functools
+from concurrent.futures import Executor
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..checks import count, is_traced, on_device, random_key, scalar
+from ..model.problem import Problem
+from ..status import InputError, one_of
+
+METHODS = ("auto", "riccati", "sdp", "exchange", "targeted")
+NEWTON_STEPS = 150
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    method: str = "auto"
+    tol: Any = 1e-7
+    max_iterations: Any = None
+    solver: str | None = None
+    key: Any = None
+    tuple_size: int | str | None = None
+    search: Any = None
+    stop: Any = None
+    executor: Executor | None = None
+    progress: bool = False
+
+    def settled(self, problem: Problem) -> "Options":
+        """These options, checked, with the method and the defaults chosen."""
+        vertices = problem.ambiguity.vertex_count
+        right = ["riccati"] * (vertices == 1) + ["sdp"] * (vertices > 0) + ["exchange", "targeted"]
+        method = one_of("method", self.method, METHODS)
+        if method == "auto":
+            method = right[self.solver is not None and vertices == 1]
+        elif method not in right:
+            raise InputError(
+                f"method: {method!r} cannot cover a {type(problem.ambiguity).__name__} set, which "
+                f"has no greatest member. Use {right[0]!r}."
+            )
+        if method == "riccati" and self.solver is not None:
+            raise InputError("solver: method 'riccati' uses no conic solver. Use method='sdp'.")
+        budget, key = self.max_iterations, self.key
+        if budget is None:
+            budget = 60 if method == "exchange" else NEWTON_STEPS
+        if not is_traced(budget):
+            budget = constant(np.int32(count("max_iterations", budget, most=10**6)))
+        tol = scalar("tol", self.tol, above=0, below=1)
+        if method != "riccati":
+            key = jax.random.key(0) if key is None else random_key("key", key)
+        tol = tol if is_traced(tol) else constant(tol[()])
+        return dataclasses.replace(self, method=method, tol=tol, max_iterations=budget, key=key)
+
+
+@functools.lru_cache(maxsize=256, typed=True)
+def constant(value: Any, shape: tuple[int, ...] = ()) -> jax.Array:
+    """A number on the device. Sending it anew with every call would cost as much as a solve."""
+    return on_device(np.full(shape, value))

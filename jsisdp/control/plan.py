@@ -1,0 +1,157 @@
+"""A solver's answer, in the user's coordinates and names."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..checks import is_traced
+from ..model.problem import Problem
+from ..status import InputError, Status
+from . import chance
+from .forms import Forms, take
+from .linalg import ratio
+from .moments import row_sizes
+from .policy import Policy
+from .solution import Solution, over_time
+
+
+class LastInput(NamedTuple):
+    """The feedback on u_{t-1}, which a rate limit or a move cost brings, and its moments."""
+
+    gains: Float[Array, "N m m"]
+    mean: Float[Array, "N+1 m"]
+    cov: Float[Array, "N+1 m d+m"]  # with (x_t, u_{t-1})
+
+
+class Conflict(NamedTuple):
+    """A constraint that takes part in an infeasibility, and how far its bound must give."""
+
+    name: str
+    step: int
+    give: float  # zero if it holds, but stands in the way
+
+
+class Plan(eqx.Module):
+    """The policy u_t = feedforward_t + gains_t (x_t - mean_t), and what it guarantees.
+
+    `cost` includes what soft constraints charge, and `violation` is the largest excess of a hard
+    one. An infeasible plan has infinite cost, and holds the least-violating policy. `excess`,
+    `multipliers` and `conflict` have a row for each step and a column for each of `names`.
+    """
+
+    status: Int[Array, ""]
+    cost: Float[Array, ""]
+    lower_bound: Float[Array, ""]
+    violation: Float[Array, ""]
+    u0: Float[Array, " m"]
+    feedforward: Float[Array, "N m"]
+    gains: Float[Array, "N m d"]
+    mean: Float[Array, "N+1 d"]
+    cov: Float[Array, "N+1 d d"]
+    last_input: LastInput | None
+    excess: Float[Array, "N+1 names"]
+    multipliers: Float[Array, "N+1 names"]
+    conflict: Bool[Array, "N+1 names"]
+    iterations: Int[Array, ""]
+    names: tuple[str, ...] = eqx.field(static=True)
+    # False where the worst covariance was sought by a heuristic search.
+    certified: bool = eqx.field(static=True, default=True)
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the status is `SOLVED`."""
+        return self.status == int(Status.SOLVED)
+
+    @property
+    def policy(self) -> Policy:
+        """The whole feedback law, with that on the last input if there is any."""
+        gains, mean = self.gains, self.mean
+        if self.last_input is not None:
+            gains = jnp.concatenate([gains, self.last_input.gains], axis=-1)
+            mean = jnp.concatenate([mean, self.last_input.mean], axis=-1)
+        return Policy(gains, self.feedforward, mean[:-1])
+
+    @property
+    def conflicts(self) -> list[Conflict]:
+        """Why an infeasible plan is so. Moving each bound by its `give` makes it feasible."""
+        self._require_single("conflicts")
+        excess = np.asarray(self.excess)
+        found = [
+            Conflict(self.names[column], int(step), float(excess[step, column]))
+            for column, step in np.argwhere(np.asarray(self.conflict).T)
+        ]
+        return sorted(found, key=lambda conflict: conflict.give == 0)
+
+    @property
+    def message(self) -> str:
+        """What the status means and what to try, with any constraints in conflict."""
+        self._require_single("message")
+        lines = [Status(int(self.status)).message]
+        conflicts = self.conflicts
+        for name in dict.fromkeys(conflict.name for conflict in conflicts):
+            own = [conflict for conflict in conflicts if conflict.name == name]
+            giving = [conflict for conflict in own if conflict.give > 0]
+            steps = ", ".join(str(conflict.step) for conflict in giving or own)
+            most = max(conflict.give for conflict in own)
+            what = f"must give by up to {most:.6g}" if giving else "holds, but stands in the way"
+            lines.append(f"{name!r} {what} (steps {steps}).")
+        return "\n".join(lines)
+
+    def _require_single(self, field: str) -> None:
+        if is_traced(self.status) or self.status.shape:
+            raise InputError(f"plan.{field} needs one plan, outside jit. Index the batch first.")
+
+
+def to_table(forms: Forms, rows: Array) -> Array:
+    """A vector over the rows, by step and named constraint; zero where none applies."""
+    table = np.array(forms.layout.table, dtype=int).reshape(len(forms.M), -1)
+    return take(jnp.concatenate([rows, jnp.zeros(1, rows.dtype)]), table % (len(rows) + 1))
+
+
+def from_table(forms: Forms, table: Float[Array, "T names"]) -> Float[Array, " R"]:
+    """The inverse of `to_table`."""
+    rows = np.array(forms.layout.table, dtype=int).ravel()
+    source = np.full(len(forms.bounds.upper), len(rows))
+    source[rows[rows >= 0]] = np.flatnonzero(rows >= 0)
+    return take(jnp.concatenate([table.ravel(), jnp.zeros(1)]), source)
+
+
+def to_plan(problem: Problem, forms: Forms, solution: Solution, certified: bool = True) -> Plan:
+    """Read a plan off a solution. Its cost and violation are recomputed from the moments."""
+    d, s = problem.system.d, forms.s
+    status, K, moments = solution[:3]
+    mean, cov = moments.mean[:, 1:] + forms.origin, moments.cov[:, 1:, 1:]
+    hard, infeasible = forms.bounds.hard, status == Status.INFEASIBLE
+    excess, sizes = chance.excess(forms, moments), over_time(forms, row_sizes(forms, moments))
+    # In the least-violating plan, the price of excess dwarfs every multiplier that serves the cost.
+    pull = abs(solution.multipliers) * sizes * hard
+    conflict = infeasible & (ratio(pull, pull.max(initial=0)) > 1e-3)
+    gives = excess > 1e-7 * sizes
+    conflict |= infeasible & hard & gives
+
+    def worth(value: Array) -> Array:
+        value = jnp.where(status == Status.UNBOUNDED, -jnp.inf, value)
+        return jnp.where(infeasible, jnp.inf, value)
+
+    cost = chance.objective(forms, moments)
+    return Plan(
+        status=status,
+        cost=worth(cost),
+        lower_bound=worth(jnp.minimum(solution.lower_bound, cost)),
+        violation=jnp.where(hard, excess, 0).max(initial=0),
+        u0=mean[0, s:],
+        feedforward=mean[:-1, s:],
+        gains=K[:-1, :, 1 : 1 + d],
+        mean=mean[:, :d],
+        cov=cov[:, :d, :d],
+        last_input=LastInput(K[:-1, :, 1 + d :], mean[:, d:s], cov[:, d:s, :s]) if s > d else None,
+        excess=to_table(forms, jnp.where(infeasible & ~gives, 0, excess)),
+        multipliers=to_table(forms, solution.multipliers),
+        conflict=to_table(forms, conflict),
+        iterations=solution.iterations,
+        names=problem.names,
+        certified=certified,
+    )

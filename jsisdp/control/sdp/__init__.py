@@ -1,0 +1,1 @@
+"""The methods that call a conic solver: `"sdp"`, `"exchange"` and `"targeted"`."""

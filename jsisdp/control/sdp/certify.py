@@ -1,0 +1,96 @@
+"""From a conic solver's second moments to a policy, and to what that policy really guarantees."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...model.ambiguity import Ambiguity
+from ...status import Status
+from ..forms import Dynamics, Forms
+from ..linalg import mv, padded, ratio, sandwich
+from ..moments import (
+    Gains,
+    Moments,
+    closing,
+    expectation,
+    first_state,
+    means,
+    row_sizes,
+    row_values,
+    with_covariances,
+)
+from ..solution import Solution, code
+from .worst import Room, search
+
+# Below this variance, in scaled coordinates, the solver's covariances say nothing about a gain.
+_FAINT = 1e-7
+
+
+def _policy(moments: Moments, guide: Float[Array, "T m s"]) -> Gains:
+    """K = Σ_ux Σ_xx⁻¹ where the state varies, and the guide's gain where it does not."""
+    p = 1 + guide.shape[2]
+    mean, xx, ux = moments.mean, moments.cov[:, 1:p, 1:p], moments.cov[:, p:, 1:p]
+    variances, directions = jnp.linalg.eigh(xx)
+    inverse = jnp.maximum(variances, 0) / (variances**2 + _FAINT**2)
+    gains = guide + (ux - guide @ xx) @ (directions * inverse[:, None, :]) @ directions.mT
+    K = jnp.concatenate([(mean[:, p:] - mv(gains, mean[:, 1:p]))[..., None], gains], axis=2)
+    return K.at[-1].set(0)
+
+
+def _widened(room: Room, members: Float[Array, "k q q"]) -> Room:
+    """With the bound raised just enough for each member in turn."""
+
+    def cover(room: Room, W: Array) -> tuple[Room, None]:
+        values, vectors = jnp.linalg.eigh(room.under(W))
+        return room._replace(left=room.left - (vectors * jnp.minimum(values, 0)[None]) @ vectors.T), None
+
+    return jax.lax.scan(cover, room, members)[0]
+
+
+def _bounds(forms: Forms, ambiguity: Ambiguity, K: Gains, claimed: Moments, key: Array) -> Moments:
+    """Covariances that no sequence of members exceeds: the solver's, widened where they fail."""
+    p, mean = 1 + forms.s, means(forms, K)
+
+    def step(cov: Array, stage: tuple[Dynamics, Array, Array, Array, Array]) -> tuple[Array, Array]:
+        plant, gain, mean, bound, key = stage
+        z = Moments(mean, sandwich(closing(gain), cov))
+        room = Room.at(plant, z, bound)
+        if ambiguity.vertex_count:
+            wide = _widened(room, ambiguity.vertices).left
+        else:
+            # A fresh search judges the widening, and whatever it still finds is added all round.
+            def widen(state: tuple[Room, Array], key: Array) -> tuple[tuple[Room, Array], None]:
+                members, lowest = search(ambiguity, state[0], key)
+                return (_widened(state[0], members), lowest[0]), None
+
+            (covered, lowest), _ = jax.lax.scan(widen, (room, jnp.zeros(())), jax.random.split(key, 3))
+            wide = covered.left - jnp.minimum(lowest, 0) * jnp.eye(p - 1)
+        return padded(bound + wide - room.left, (1, 0), (1, 0)), z.cov
+
+    claims = jnp.roll(claimed.cov[:, 1:p, 1:p], -1, axis=0)
+    stages = forms.dynamics, K, mean, claims, jax.random.split(key, len(K))
+    return Moments(mean, jax.lax.scan(step, first_state(forms).cov, stages)[1])
+
+
+@jax.jit
+def certify(
+    forms: Forms,
+    ambiguity: Ambiguity,
+    claimed: Moments,
+    multipliers: Array,
+    relaxed_value: Array,
+    guide: Array,
+    key: Array,
+) -> tuple[Solution, Float[Array, ""]]:
+    """The policy with its own moments, and its larger of relative excess and relative gap."""
+    K = _policy(claimed, guide)
+    if ambiguity.vertex_count == 1:
+        moments = with_covariances(forms, K, means(forms, K))
+    else:
+        moments = _bounds(forms, ambiguity, K, claimed, key)
+    bounds, values = forms.bounds, row_values(forms, moments)
+    cost = expectation(forms.M, moments).sum() + bounds.charge(values)
+    excess = ratio(bounds.excess(values) * bounds.hard, jnp.maximum(row_sizes(forms, moments), 1))
+    error = jnp.maximum(excess.max(initial=0), abs(cost - relaxed_value) / jnp.maximum(cost, 1))
+    one = jnp.ones((), jnp.int32)
+    return Solution(code(Status.SOLVED), K, moments, multipliers, relaxed_value, one), error
