@@ -143,7 +143,8 @@ def _remarks(table: Table, spread: Spread, estimate_mean: bool) -> tuple[str, ..
     samples = len(spread.centred)
     norms = np.linalg.norm(spread.centred, axis=0)
     notes = [
-        f"Variance zero in {table.title(i)}: it is constant." for i in np.flatnonzero(norms == 0)
+        f"Variance zero in {table.title(int(i))}: it is constant."
+        for i in np.flatnonzero(norms == 0)
     ]
     if spread.rank < spread.active and spread.spans:
         notes.append(

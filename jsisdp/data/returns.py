@@ -1,6 +1,7 @@
 """Simple returns from a table of prices or returns, with their frequency from the dates."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from .grid import lines_note
 from .options import COLUMNS_FLAG, flag, flags
 from .tables import Table, read_table
 
-_TO_SIMPLE = {
+_TO_SIMPLE: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "prices": lambda values: values[1:] / values[:-1] - 1,
     "returns": lambda values: values,
     "percent": lambda values: values / 100,

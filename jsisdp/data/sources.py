@@ -85,7 +85,7 @@ def _load_npy(data: bytes, name: str) -> np.ndarray:
 
 def _from_array(source: Any, name: str, options: Options) -> Grid | np.ndarray:
     if isinstance(source, np.ma.MaskedArray) and source.dtype.kind in "fiu":
-        source = source.astype(float).filled(np.nan)
+        source = np.ma.filled(source.astype(float), np.nan)
     try:
         array = np.asarray(source)
     except (TypeError, ValueError) as error:

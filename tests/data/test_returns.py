@@ -61,8 +61,8 @@ def test_later_prices_do_not_alter_earlier_returns(factor):
         (1 + RETURNS, "--values gross"),
         (np.abs(RETURNS), "--values returns"),
         (np.c_[PRICES[1:, 0], RETURNS[:, 0]], "column 1 looks like prices"),
-        (np.where(PRICES == PRICES[7, 0], 0, PRICES), "row 8, column 1: the price 0"),
-        (np.where(PRICES == PRICES[7, 0], 0, PRICES) / 1000, "row 8, column 1: the price 0"),
+        (np.where(PRICES[7, 0] == PRICES, 0, PRICES), "row 8, column 1: the price 0"),
+        (np.where(PRICES[7, 0] == PRICES, 0, PRICES) / 1000, "row 8, column 1: the price 0"),
         (PRICES[:1], "needs two"),
     ],
 )

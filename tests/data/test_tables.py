@@ -164,6 +164,7 @@ def test_dates_from_other_sources(read):
     for table in (
         read_table(frame),
         read(frame[::-1].to_csv()),
+        read(frame.to_csv().replace("a,b", "a,b\n,-,-")),
         read(dated([45296, 45303, 45310])),
         read(dated([1704412800, 1705017600, 1705622400], "timestamp")),
         read(workbook(data=[[day, *row] for day, row in zip(DAYS, VALUES, strict=True)])),

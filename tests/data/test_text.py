@@ -9,7 +9,8 @@ TEXT = "Société,Zürich €\n1.5,2\n"
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize(
     "codec",
-    ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be", "cp1252"],
+    ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32",
+     "utf-32-le", "utf-32-be", "cp1252"],
 )  # fmt: skip
 def test_encodings_and_line_ends(tmp_path, codec, end):
     (tmp_path / "a").write_bytes(TEXT.replace("\n", end).encode(codec))
