@@ -106,7 +106,8 @@ def _start(grid: Grid, signature: Sequence[Kind], header: bool | None) -> int:
     def conforms(row: Row) -> bool:
         pairs = itertools.zip_longest(map(kind, row.cells), signature)
         fits = all(found in (usual, Kind.MISSING) for found, usual in pairs if usual in _VALUES)
-        return fits and _could_be_data(row, signature)
+        filled = any(kind(cell) in _VALUES for cell in row.cells)
+        return fits and filled and _could_be_data(row, signature)
 
     start = next((i for i, row in enumerate(rows) if conforms(row)), len(rows))
     while start and _could_be_data(rows[start - 1], signature):
