@@ -43,7 +43,6 @@ def fit(
 
     from ..data import calibrate, tables
 
-    jax.config.update("jax_enable_x64", True)
     data = tables.read_table(
         samples,
         columns=table.split_columns(columns),

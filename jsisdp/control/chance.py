@@ -76,9 +76,9 @@ class Chances:
         size = take(row_sizes(self.forms, moments), self.rows) + self.k * spread
         size = jnp.where(size > 0, size, 1)
         over = mean + self.k * spread
-        joins = ~fit.on & self.finite & (jnp.minimum(over, self.k * spread) > tol * size)
+        joins = ~fit.on & self.finite & (jnp.minimum(over, self.k * spread) > tol / 10 * size)
         shift = jnp.where(joins, mean, over)
-        shift = jnp.where(shift > tol * size, shift, 0)
+        shift = jnp.where(shift > tol / 10 * size, shift, 0)
         # A row that holds is refitted at a point where it would just hold, so it stays feasible.
         square = jnp.where(joins, spread**2, self.forms.risks * ((mean - shift) ** 2 + spread**2))
         width = jnp.sqrt(jnp.maximum(square, (NARROWEST * size) ** 2))

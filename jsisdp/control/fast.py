@@ -37,7 +37,9 @@ def compiled(problem: Problem, start: Start, time: Any, warm: Any, tol: Any, bud
     return result if problem.cost.S is not None else blame_terminal_weight(weighted, result)
 
 
-def _plan(problem: Problem, start: Start, time: Array, warm: Any, tol: Array, budget: Array) -> Plan:
+def _plan(
+    problem: Problem, start: Start, time: Array, warm: Any, tol: Array, budget: Array
+) -> Plan:
     forms = build(problem, start, time, problem.ambiguity.greatest)
     warm = jnp.zeros_like(forms.bounds.upper) if warm is None else from_table(forms, warm)
     return to_plan(problem, forms, solve_forms(forms, warm, tol, budget))

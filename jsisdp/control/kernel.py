@@ -70,7 +70,11 @@ class _Body:
     """A traced function of its constants and its arguments."""
 
     def __init__(self, traced: Any):
-        self.jaxpr, self.constants, self.results = traced.jaxpr, len(traced.consts), traced.out_avals
+        self.jaxpr, self.constants, self.results = (
+            traced.jaxpr,
+            len(traced.consts),
+            traced.out_avals,
+        )
 
     def __call__(self, *operands: Any) -> Sequence[Any]:
         split = self.constants
@@ -101,7 +105,9 @@ def _marked(fn: _Flat, *operands: Any) -> Sequence[Any]:
 
     results = jax.jit(inside)(*(x for x in operands if x.size))
     # Marking a value marks the operation that made it.
-    return [set_xla_metadata(x, xla_cpu_small_call="true", inlineable="false") for x in results[:-1]]
+    return [
+        set_xla_metadata(x, xla_cpu_small_call="true", inlineable="false") for x in results[:-1]
+    ]
 
 
 def _in_turn(fn: _Flat, mapped: Sequence[bool], *operands: Any) -> Sequence[Any]:

@@ -83,7 +83,9 @@ def whiten(
         scale = 1 / jnp.sqrt(jnp.where(low, 1.0 if drop else least, pivot))
         row = row * (jnp.where(low, 0.0, scale) if drop else scale)
         rest = rows - outer(jnp.where(index > k, row[:n], 0), row)
-        return jnp.where((index == k)[:, None], row[None], rest), jnp.where(index == k, pivot, pivots)
+        return jnp.where((index == k)[:, None], row[None], rest), jnp.where(
+            index == k, pivot, pivots
+        )
 
     def by_loop() -> tuple[Array, Array]:
         state = jnp.concatenate([a, jnp.eye(n)], axis=1), jnp.zeros(n)

@@ -181,7 +181,11 @@ def _regulate(plant: Dynamics, M: Array) -> Regulator:
     def improve(plant: Dynamics, M: Array, K: Array) -> tuple[Array, Array, Array]:
         P = _lyapunov(plant, K, sandwich(closing(K).T, M))
         following, K = _greedy(plant, M, P)
-        return P, K, abs(ratio(diagonal(P - following), diagonal(P) + 1e-14 * diagonal(first))).max()
+        return (
+            P,
+            K,
+            abs(ratio(diagonal(P - following), diagonal(P) + 1e-14 * diagonal(first))).max(),
+        )
 
     frozen = jax.lax.stop_gradient((plant, M))
     K, found = _stabilise(*frozen)

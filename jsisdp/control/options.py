@@ -19,7 +19,7 @@ NEWTON_STEPS = 150
 @dataclasses.dataclass(frozen=True)
 class Options:
     method: str = "auto"
-    tol: Any = 1e-7
+    tol: Any = 1e-6
     max_iterations: Any = None
     solver: str | None = None
     key: Any = None

@@ -49,7 +49,7 @@ def tighten(
         gain = (price * (stood - chances.bound_on(plain, mean, spread))).sum()
         feasible = solution.status == Status.SOLVED
         value = objective(forms, solution.moments)
-        stake = jnp.where(feasible, 1e-2 * tol * value, 1e-5 * (price * size).sum())
+        stake = jnp.where(feasible, 1e-3 * tol * value, 1e-5 * (price * size).sum())
 
         # Widths that keep moving one way speed up. If that did harm, all go back to plain steps.
         harmed = (last.status == Status.SOLVED) & ~(value <= objective(forms, last.moments))
@@ -68,7 +68,9 @@ def tighten(
         fit = Fit(jnp.zeros(count, bool), jnp.zeros(count), jnp.ones(count))
     nothing = blank(chances.restated(fit))
     zero = jnp.zeros((), jnp.int32)
-    state = _Round(fit, nothing, fit, jnp.ones(count), jnp.zeros(count), jnp.zeros(()), zero, zero > 0)
+    state = _Round(
+        fit, nothing, fit, jnp.ones(count), jnp.zeros(count), jnp.zeros(()), zero, zero > 0
+    )
     state = loop(lambda state: ~state.done & (state.number < _ROUNDS), advance, state)
     solution = state.solution
     unfinished = ~state.done & (solution.status == Status.SOLVED)

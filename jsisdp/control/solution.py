@@ -11,7 +11,7 @@ from .forms import Bounds, Forms, join
 from .moments import Gains, Moments
 
 # Relative to the cost at stake, the price of excess when hard rows have to give.
-_FIRMNESS = 1e4
+FIRMNESS = 1e4
 
 
 class Solution(NamedTuple):
@@ -43,7 +43,7 @@ def softened(forms: Forms, sizes: Float[Array, " R"], stake: Array, tier: Array 
     """
     gives = (tier >= 2) | ((tier == 1) & ~np.array(forms.layout.on_input, dtype=bool))
     sizes = over_time(forms, sizes)
-    price = _FIRMNESS * stake / jnp.where(sizes > 0, sizes, 1)
+    price = FIRMNESS * stake / jnp.where(sizes > 0, sizes, 1)
     bounds = forms.bounds
     return bounds._replace(penalty=jnp.where(gives & bounds.hard, price, bounds.penalty))
 
@@ -54,4 +54,6 @@ def blank(forms: Forms) -> Solution:
     moments = Moments(jnp.zeros((T, z)), jnp.zeros((T, z, z)))
     multipliers, steps = jnp.zeros_like(forms.bounds.upper), jnp.zeros((), jnp.int32)
     K = jnp.zeros((T, z - p, p))
-    return Solution(code(Status.NUMERICAL_FAILURE), K, moments, multipliers, jnp.zeros((), float), steps)
+    return Solution(
+        code(Status.NUMERICAL_FAILURE), K, moments, multipliers, jnp.zeros((), float), steps
+    )

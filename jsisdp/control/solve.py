@@ -12,6 +12,7 @@ from .forms import Start
 from .plan import Plan
 from .options import Options
 
+
 def solve(
     problem: Problem,
     x0: Any = None,
@@ -21,7 +22,7 @@ def solve(
     u_prev: Any = None,
     time: Any = 0,
     warm: Plan | None = None,
-    tol: Any = 1e-7,
+    tol: Any = 1e-6,
     max_iterations: Any = None,
     solver: str | None = None,
     key: Any = None,
@@ -51,7 +52,8 @@ def solve(
         method, tol, max_iterations, solver, key, tuple_size, search, stop, executor, progress
     ).settled(problem)
     if warm is not None and (
-        not isinstance(warm, Plan) or warm.multipliers.shape != (problem.horizon + 1, len(problem.names))
+        not isinstance(warm, Plan)
+        or warm.multipliers.shape != (problem.horizon + 1, len(problem.names))
     ):
         raise InputError("warm: give an earlier plan with the same horizon and constraints.")
     return plan_from(problem, start, time, warm and warm.multipliers, options)

@@ -58,10 +58,16 @@ def _overshoot(bounds: Bounds, values: Array) -> Float[Array, "2 R"]:
 
 
 def start(bounds: Bounds, scale: Scale) -> Path:
-    """A centred start, with each slack as wide as the dearest repair could move its row."""
+    """A centred start, with each slack as wide as the dearest repair could move its row.
+
+    Multipliers that must grow by far stall against the boundary, so soft rows start near their
+    penalties.
+    """
     sides = jnp.stack([bounds.upper < jnp.inf, bounds.lower > -jnp.inf])
     g, penalty = _overshoot(bounds, scale.values), bounds.penalty[None]
-    tau = jnp.maximum(scale.dearest_repair(bounds), 1e-6 * scale.stake)
+    paying = jnp.where(bounds.hard | ~sides.any(axis=0), 0, bounds.penalty) ** 2 * scale.give / 4
+    tau = jnp.clip(paying.max(), 1e-6 * scale.stake, 1e14 * scale.stake)
+    tau = jnp.maximum(tau, scale.dearest_repair(bounds))
     width = jnp.maximum(abs(g), jnp.sqrt(scale.give * tau)[None])
     y = jnp.minimum(tau / jnp.where(width > 0, width, 1), penalty / 2)
     soft = sides & (penalty < jnp.inf)

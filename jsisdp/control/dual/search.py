@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..forms import Bounds, Forms, join
 from ..linalg import select
-from ..solution import softened
+from ..solution import FIRMNESS, softened
 from . import active_set, interior
 from .hessian import Hessian, back_substitute, curvature, factorise
 from .point import Point, evaluate, fixed_law, residual, slackness, units
@@ -26,6 +26,8 @@ _PATIENCE = 25
 # The dual value bounds the optimum from below. At this many times the cost it is a ray: any
 # feasible policy would cost about the square of that.
 _RAY = 1e6
+# Close to feasibility the ray grows too slowly to get there, so a stalled search settles for less.
+_STALLED_RAY = 10
 
 
 class Record(NamedTuple):
@@ -62,7 +64,7 @@ class State(NamedTuple):
 
 def search(forms: Forms, warm: Float[Array, " R"], tol: Array, budget: Array) -> State:
     """The final state, whose point is the best one found."""
-    fixed, aim = fixed_law(forms), tol / 100
+    fixed, aim = fixed_law(forms), tol / 1000
     lower, upper, penalty = forms.bounds
     bounded = jnp.isfinite(warm + jnp.where(warm > 0, upper, lower))
     warm = jnp.where(bounded, jnp.clip(warm, -penalty, penalty), 0)
@@ -72,18 +74,23 @@ def search(forms: Forms, warm: Float[Array, " R"], tol: Array, budget: Array) ->
         quick, bounds = tier == QUICK, _bounds(forms, scale, tier)
         point = evaluate(forms, state.trial, fixed)
         error = residual(bounds, point, units(forms, point, scale.reach))
-        at_stake = abs(point.cost) + bounds.charge(point.values) + scale.stake
+        at_stake = (
+            abs(point.cost)
+            + bounds.charge(point.values)
+            + scale.stake * jnp.where(tier > 0, FIRMNESS, 1)
+        )
         ray = jnp.where(quick, 0, -slackness(bounds, point).sum() / at_stake)
         record = state.record.after(point.multipliers, error, ray)
 
-        # The quick method has failed once its cost explodes; the sure one once it stalls.
-        sane = jnp.where(first, jnp.isfinite(point.cost), point.cost < 1e8 * scale.stake)
+        # The quick method has failed once its multipliers stay wild; the sure one once it stalls.
+        wild = ((point.multipliers * scale.reach) ** 2).sum() > (1e6 * scale.stake) ** 2
+        sane = jnp.isfinite(point.cost) & ~(wild & (state.steps >= 3))
         gave_up = ~sane | scale.hopeless | (state.steps >= jnp.minimum(budget, _QUICK_STEPS))
-        stalled = record.stale >= jnp.where(record.error < tol, 3, _PATIENCE)
+        stalled = record.stale >= jnp.where(record.error < tol, 5, _PATIENCE)
         spent = jnp.where(tier > 0, record.steps, state.steps) >= budget
         solved = (record.error <= aim) | (first & point.law.concave.any())
         over = solved | jnp.where(quick, gave_up, stalled | spent | (record.ray >= _RAY))
-        infeasible = (record.error > tol) & (record.ray > _RAY**0.5) & (tier < 2)
+        infeasible = (record.error > tol) & (record.ray > _STALLED_RAY) & (tier < 2)
         restart = over & ~solved & ~state.closing & jnp.where(quick, ~first & ~spent, infeasible)
         closing = state.closing | (over & ~restart)
         done = state.closing | (closing & (error <= record.error))
@@ -96,7 +103,9 @@ def search(forms: Forms, warm: Float[Array, " R"], tol: Array, budget: Array) ->
             lambda: curvature(forms, point),
             lambda: state.hessian,
         )
-        scale = jax.lax.cond(first & onward, lambda: measure(forms, point, hessian, tol), lambda: scale)
+        scale = jax.lax.cond(
+            first & onward, lambda: measure(forms, point, hessian, tol / 10), lambda: scale
+        )
         tier = jnp.where(restart, tier + 1 + (quick & scale.hopeless), tier).astype(tier.dtype)
         bounds = _bounds(forms, scale, tier)
 
@@ -115,7 +124,9 @@ def search(forms: Forms, warm: Float[Array, " R"], tol: Array, budget: Array) ->
         # A softened problem is another problem, so the best of the last one is forgotten.
         kept = jnp.where(tier > 0, jnp.inf, record.error)
         record = select(restart, _record(record.multipliers, kept), record)
-        return State(trial, point, hessian, scale, path, record, tier, state.steps + 1, closing, done)
+        return State(
+            trial, point, hessian, scale, path, record, tier, state.steps + 1, closing, done
+        )
 
     zeros, no = jnp.zeros_like(warm), jnp.array(False)
     point = _blank(lambda: evaluate(forms, zeros, fixed))
@@ -155,7 +166,9 @@ def _newton(
     def solve(_: Array, carry: tuple[Array, interior.Path, Array]) -> tuple:
         target = carry[2]
         step = back_substitute(forms, factor, jnp.where(quick, rhs, equations.rhs(target)))
-        return step, *jax.lax.cond(quick, lambda: carry[1:], lambda: equations.stepped(target, step))
+        return step, *jax.lax.cond(
+            quick, lambda: carry[1:], lambda: equations.stepped(target, step)
+        )
 
     carry = rhs, path, jnp.zeros_like(path.x)
     step, path, _ = jax.lax.fori_loop(0, jnp.where(quick, 1, 2), solve, carry)

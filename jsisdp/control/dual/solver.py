@@ -92,7 +92,9 @@ def _differentiate(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]
     forms, d_forms = primals[0], tangents[0]
     solution = solve(*primals)
     multipliers = solution.multipliers
-    d_multipliers = _multiplier_change(forms, d_forms, solution) if multipliers.size else multipliers
+    d_multipliers = (
+        _multiplier_change(forms, d_forms, solution) if multipliers.size else multipliers
+    )
 
     def outputs(forms: Forms, multipliers: Array) -> tuple[Array, Moments, Array]:
         point = evaluate(forms, multipliers)
@@ -114,13 +116,17 @@ def _multiplier_change(forms: Forms, d_forms: Forms, solution: Solution) -> Floa
     d_fixed = jnp.sign(fixed) * d_bounds.penalty
     d_bound = jnp.where(bound == frozen.bounds.upper, d_bounds.upper, d_bounds.lower)
     # An equality's two bounds can only move together, so each carries half.
-    d_bound = jnp.where(frozen.bounds.lower == frozen.bounds.upper, (d_bounds.upper + d_bounds.lower) / 2, d_bound)
+    d_bound = jnp.where(
+        frozen.bounds.lower == frozen.bounds.upper, (d_bounds.upper + d_bounds.lower) / 2, d_bound
+    )
 
     def values(forms: Forms, multipliers: Array) -> Array:
         return evaluate(forms, multipliers).values
 
     def stiffness(change: Array) -> Array:
-        moved = jax.jvp(lambda y: values(forms, y), (multipliers,), (jnp.where(held, change, 0),))[1]
+        moved = jax.jvp(lambda y: values(forms, y), (multipliers,), (jnp.where(held, change, 0),))[
+            1
+        ]
         return jnp.where(held, -moved, change)
 
     factor = factorise(frozen, hessian, jnp.where(held, 1e-12 * hessian.diagonal, OUT))

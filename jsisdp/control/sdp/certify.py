@@ -42,7 +42,9 @@ def _widened(room: Room, members: Float[Array, "k q q"]) -> Room:
 
     def cover(room: Room, W: Array) -> tuple[Room, None]:
         values, vectors = jnp.linalg.eigh(room.under(W))
-        return room._replace(left=room.left - (vectors * jnp.minimum(values, 0)[None]) @ vectors.T), None
+        return room._replace(
+            left=room.left - (vectors * jnp.minimum(values, 0)[None]) @ vectors.T
+        ), None
 
     return jax.lax.scan(cover, room, members)[0]
 
@@ -63,7 +65,9 @@ def _bounds(forms: Forms, ambiguity: Ambiguity, K: Gains, claimed: Moments, key:
                 members, lowest = search(ambiguity, state[0], key)
                 return (_widened(state[0], members), lowest[0]), None
 
-            (covered, lowest), _ = jax.lax.scan(widen, (room, jnp.zeros(())), jax.random.split(key, 3))
+            (covered, lowest), _ = jax.lax.scan(
+                widen, (room, jnp.zeros(())), jax.random.split(key, 3)
+            )
             wide = covered.left - jnp.minimum(lowest, 0) * jnp.eye(p - 1)
         return padded(bound + wide - room.left, (1, 0), (1, 0)), z.cov
 

@@ -31,7 +31,9 @@ def at_vertices(job: Job) -> Solution:
 
 
 @jax.jit
-def _cuts(forms: Forms, ambiguity: Ambiguity, moments: Moments, key: Array) -> Float[Array, "N 2 q q"]:
+def _cuts(
+    forms: Forms, ambiguity: Ambiguity, moments: Moments, key: Array
+) -> Float[Array, "N 2 q q"]:
     """For each step, the most violated member, and a violated one far from it."""
     p = 1 + forms.s
 
@@ -62,12 +64,18 @@ def by_cuts(job: Job) -> Solution:
             width = max(8, 1 << (members.shape[1] - 1).bit_length())
             relaxed = relax(forms, members[:, np.arange(width) % members.shape[1]], options.solver)
             solution, error = job.judged(relaxed)
-            if relaxed.moments is None and (solution.status == Status.INFEASIBLE or least == np.inf):
+            if relaxed.moments is None and (
+                solution.status == Status.INFEASIBLE or least == np.inf
+            ):
                 return marked(solution, Status(int(solution.status)), rounds)
             stale = 0 if error < least else stale + 1
             if error < least:
                 best, least = solution, error
-            if least <= job.tol / 4 or relaxed.moments is None or stale >= (2 if least < job.tol else 8):
+            if (
+                least <= options.tol / 4
+                or relaxed.moments is None
+                or stale >= (2 if least < options.tol else 8)
+            ):
                 status = Status(int(best.status))
                 break
             cuts = _cuts(forms, ambiguity, relaxed.moments, jax.random.fold_in(options.key, rounds))

@@ -43,7 +43,9 @@ def plan(problem: Problem, start: Start, time: Any, options: Options) -> Plan:
     def at(W: Array) -> Plan:
         """The dual solver's plan for one member."""
         member = _replaced(problem, Scaled(np.asarray(W)))
-        return fast.compiled(member, start, time, None, options.tol, constant(np.int32(NEWTON_STEPS)))
+        return fast.compiled(
+            member, start, time, None, options.tol, constant(np.int32(NEWTON_STEPS))
+        )
 
     guide = at(ambiguity.worst(jnp.eye(ambiguity.q)))
     if int(guide.status) in (Status.INVALID_INPUT, Status.UNSTABILISABLE, Status.UNBOUNDED):
@@ -54,14 +56,16 @@ def plan(problem: Problem, start: Start, time: Any, options: Options) -> Plan:
     def solve(forms: Forms, _: Any = None) -> Solution:
         def attempt(forms: Forms) -> Solution:
             scaled, size = _restated(frame, forms)
-            return _restored(frame, method(Job(scaled, ambiguity, frame.gains(forms.s), options)), size)
+            return _restored(
+                frame, method(Job(scaled, ambiguity, frame.gains(forms.s), options)), size
+            )
 
         return _least_violating(forms, attempt, frame, moments, guide.status == Status.INFEASIBLE)
 
     if forms.layout.chances:
         chances = Chances(forms)
         fit = _first_fit(chances, moments, options.tol)
-        solution = chances.folded(rounds.tighten(forms, solve, 100 * options.tol, _loop, fit)[0])
+        solution = chances.folded(rounds.tighten(forms, solve, 10 * options.tol, _loop, fit)[0])
     else:
         solution = solve(forms)
     if ambiguity.vertex_count != 1:
@@ -82,7 +86,9 @@ def _method(name: str) -> Callable[[Job], Solution]:
 
 
 @jax.jit
-def _prepare(problem: Problem, start: Start, time: Array, guide: Plan) -> tuple[Forms, Frame, Moments]:
+def _prepare(
+    problem: Problem, start: Start, time: Array, guide: Plan
+) -> tuple[Forms, Frame, Moments]:
     W = problem.ambiguity.worst(jnp.eye(problem.ambiguity.q))
     forms = build(with_terminal_weight(problem), start, time, W)
     return forms, *around(forms, guide.policy.in_forms(forms))
@@ -95,7 +101,9 @@ def _least_violating(
     solution = attempt(forms)
     refused = solution.status == Status.INFEASIBLE
     # Near the edge of feasibility a conic solver may fail without a verdict.
-    if not refused and not (doubted and solution.status in (Status.INACCURATE, Status.NUMERICAL_FAILURE)):
+    if not refused and not (
+        doubted and solution.status in (Status.INACCURATE, Status.NUMERICAL_FAILURE)
+    ):
         return solution
     sizes = row_sizes(forms, moments)
     for tier in (1, 2):
@@ -103,7 +111,9 @@ def _least_violating(
         if least.status in (Status.SOLVED, Status.INACCURATE):
             break
     excess = forms.bounds.excess(row_values(forms, least.moments)) * forms.bounds.hard
-    return marked(least, Status.INFEASIBLE) if refused or (excess > 1e-6 * sizes).any() else solution
+    return (
+        marked(least, Status.INFEASIBLE) if refused or (excess > 1e-6 * sizes).any() else solution
+    )
 
 
 def _loop(going: Callable[[Any], Any], advance: Callable[[Any], Any], state: Any) -> Any:

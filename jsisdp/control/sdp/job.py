@@ -23,11 +23,6 @@ class Job(NamedTuple):
     guide: Float[Array, "T m s"]
     options: Options
 
-    @property
-    def tol(self) -> float:
-        """A conic solver gives about a digit less than Newton's method."""
-        return 10 * float(self.options.tol)
-
     def judged(self, relaxed: Relaxed) -> tuple[Solution, float]:
         """The solution with its status, and its error."""
         outcome, moments, multipliers = relaxed
@@ -41,7 +36,7 @@ class Job(NamedTuple):
         solution, error = certify(self.forms, self.ambiguity, *arguments)
         if not np.isfinite(error):
             return marked(blank(self.forms), Status.NUMERICAL_FAILURE), np.inf
-        good = outcome.status == Status.SOLVED and error <= self.tol
+        good = outcome.status == Status.SOLVED and error <= self.options.tol
         return marked(solution, Status.SOLVED if good else Status.INACCURATE), float(error)
 
 

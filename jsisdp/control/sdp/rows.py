@@ -94,6 +94,8 @@ class Rows:
 
     def multipliers(self) -> np.ndarray:
         found = np.zeros(self._count)
-        for group, constraint, shrink in zip(self._groups, self.constraints, self._shrink, strict=True):
+        for group, constraint, shrink in zip(
+            self._groups, self.constraints, self._shrink, strict=True
+        ):
             np.add.at(found, group.rows, group.signs * shrink * constraint.dual_value)
         return found

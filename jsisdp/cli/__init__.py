@@ -1,0 +1,48 @@
+"""The command line. JAX is imported only once a command runs, so that `--help` is instant.
+
+Exit codes: 0 done, 1 not solved, 2 bad input.
+"""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import typer
+
+from ..status import InputError
+from .fit import fit
+from .output import say
+from .runtime import configure_jax
+
+app = typer.Typer(
+    help="Distributionally robust MPC of linear systems with multiplicative noise.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+def _guarded(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def run(*args: Any, **kwargs: Any) -> None:
+        try:
+            configure_jax()
+            command(*args, **kwargs)
+        except InputError as error:
+            say(f"error: {error}", error=True)
+            raise typer.Exit(2) from None
+
+    return run
+
+
+for _command in (fit,):
+    app.command()(_guarded(_command))
+
+
+def main() -> None:
+    # A console in a legacy code page must not choke on a name or a Greek letter.
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    app()
