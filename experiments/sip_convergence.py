@@ -70,7 +70,7 @@ def curves(problem, evaluations, quick):
     for name, method in methods.items():
         if not quick:  # compile first, so that the clock measures the method
             js.sip.solve(objective, constraints, method=method, stop=js.sip.Stop(40))
-        stop = js.sip.Stop(evaluations * (4 if name == "random sampling" else 1))
+        stop = js.sip.Stop(evaluations)
         history = js.sip.solve(objective, constraints, method=method, stop=stop).history
         yield name, optimum - history.bound, history.seconds
 
@@ -97,7 +97,7 @@ def main(argv=None):
     )  # fmt: skip
     table = []
     for (title, problem), row in zip(problems.items(), panels, strict=True):
-        for name, error, seconds in curves(problem(), 16 if options.quick else 1000, options.quick):
+        for name, error, seconds in curves(problem(), 16 if options.quick else 2000, options.quick):
             solves = np.arange(1, len(error) + 1)
             marker = "." if len(error) < 50 else ""
             for panel, cost in zip(row, (solves, seconds), strict=True):

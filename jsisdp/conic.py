@@ -98,7 +98,7 @@ def solve(
     name = choose(solver)
     attempts = [(options, False) for options in _options(name, accuracy)]
     if balance and name == cp.CLARABEL:
-        attempts.insert(0, (attempts[0][0], True))
+        attempts = [(options, True) for options, _ in attempts] + attempts
     outcome = _FAILURE
     for options, balanced in attempts:
         latest = _attempt(problem, name, options, tol, balanced)

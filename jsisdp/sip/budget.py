@@ -17,7 +17,7 @@ class Stop:
     evaluations in a row that do not improve the bound. Only a time limit is not reproducible.
     """
 
-    evaluations: int = 1000
+    evaluations: int = 2000
     seconds: float | None = None
     stall: int | None = None
 

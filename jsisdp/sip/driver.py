@@ -66,7 +66,7 @@ def maximise(
     assemble: Callable[..., PyTree] | None = None,
     search: Search | None = None,
     stop: Stop | None = None,
-    polish: int = 250,
+    polish: int = 500,
     initial: Sequence[Any] = (),
     executor: Executor | None = None,
     progress: bool = False,
@@ -156,7 +156,7 @@ def _polish(run: _Run, steps: int, stop: Stop) -> None:
         (latest,) = run.evaluate(np.asarray(z)[None], stop)
 
 
-_ADAM = optax.scale_by_adam(b1=0.5, b2=0.9, eps=1e-30)
+_ADAM = optax.scale_by_adam(b1=0.6, b2=0.9, eps=1e-30)
 
 
 @eqx.filter_jit

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import checks
-from .tuples import Tuples
+from .tuples import Tuples, uniforms
 
 Population = Float[Array, "population dim"]
 Values = Float[Array, " population"]
@@ -104,10 +104,10 @@ class Evolution(Search):
         return _Pool.empty(self.parents, space)
 
     def ask(self, state: _Pool, space: Tuples, key: Array) -> Population:
-        choosing, mixing, mutating = jax.random.split(key, 3)
-        first, second = jax.random.randint(choosing, (2, self.population), 0, self.parents)
-        mixed = _some_points(space, mixing, self.population, 0.25)
-        z = jnp.where(mixed, state.z[second], state.z[first])
+        mixing, mutating = jax.random.split(key)
+        choice, mix = uniforms(mixing, self.population, 2, sum(space.sizes))
+        first, second = (choice.T * self.parents).astype(int)
+        z = jnp.where(mix[:, space.owners] < 0.25, state.z[second], state.z[first])
         return _mutate(space, z, jnp.minimum(state.values[first], state.values[second]), mutating)
 
     def tell(self, state: _Pool, z: Population, values: Values, key: Array) -> _Pool:
@@ -117,17 +117,12 @@ class Evolution(Search):
         return _Pool(z[best], values[best], state.age + 1)
 
 
-def _some_points(space: Tuples, key: Array, count: int, chance: float) -> Array:
-    """A mask over the coordinates that picks each whole point with this chance."""
-    return jax.random.bernoulli(key, chance, (count, sum(space.sizes)))[:, space.owners]
-
-
 def _mutate(space: Tuples, z: Population, values: Values, key: Array) -> Population:
     """Nudge most points and redraw a few. A tuple that gave no bound is redrawn whole."""
-    keys, count = jax.random.split(key, 5), len(z)
+    (moving, drawing), points = jax.random.split(key), sum(space.sizes)
+    scale, fate, noise = uniforms(moving, len(z), 1, points, space.dim)
+    fate = fate[:, space.owners]
     # Steps of many lengths at once need no adaptation, which plateaus would mislead.
-    length = 10 ** jax.random.uniform(keys[0], (count, 1), minval=-2.5, maxval=-0.3)
-    step = length * jax.random.normal(keys[1], z.shape) * _some_points(space, keys[2], count, 0.75)
-    redraw = _some_points(space, keys[3], count, 0.5 / sum(space.sizes))
-    redraw |= jnp.isneginf(values)[:, None]
-    return jnp.where(redraw, space.sample(keys[4], count), jax.vmap(space.project)(z + step))
+    step = 0.8 * 150.0**-scale * (2 * noise - 1) * (fate < 0.75)
+    redraw = (fate < 0.5 / points) | jnp.isneginf(values)[:, None]
+    return jnp.where(redraw, space.sample(drawing, len(z)), jax.vmap(space.project)(z + step))

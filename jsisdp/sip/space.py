@@ -84,11 +84,6 @@ class IndexSet(eqx.Module):
         """The coordinates that minimise `slope @ z`."""
         return jnp.where(slope < 0, 1.0, 0.0)
 
-    def sample(self, key: Array, shape: tuple[int, ...]) -> Float[Array, "*shape dim"]:
-        """Random coordinates."""
-        uniform = jax.random.uniform(key, (math.prod(shape), self.draws), minval=1e-12)
-        return jax.vmap(self.spread)(uniform).reshape(*shape, self.dim)
-
     def feasible_part(self, z: Coordinates, direction: Coordinates) -> Coordinates:
         """`direction`, less the part of it that points out of the set at z."""
         length = 1e-7 / jnp.maximum(jnp.abs(direction).max(), 1e-300)

@@ -39,7 +39,7 @@ class Targeted:
     search: Search = dataclasses.field(default_factory=Evolution)
     # Points for each ForAll, or one count for all. By default, the number of its free variables.
     tuple_size: int | Sequence[int] | None = None
-    polish: int = 250  # gradient steps, which take at most a quarter of the budget
+    polish: int = 500  # gradient steps, which take at most a quarter of the budget
     gap: float = (
         1e-3  # how far the value of a solved problem may lie from G, relative to max(1, |G|)
     )

@@ -44,8 +44,14 @@ class Tuples(eqx.Module):
 
     def sample(self, key: Array, count: int) -> Float[Array, "count dim"]:
         """Random tuples."""
-        each = zip(self.sets, self.sizes, jax.random.split(key, len(self.sets)), strict=True)
-        return jnp.hstack([s.sample(k, (count, size)).reshape(count, -1) for s, size, k in each])
+        each = list(zip(self.sets, self.sizes, strict=True))
+        blocks = uniforms(key, count, *(size * member.draws for member, size in each))
+        return jnp.hstack(
+            [
+                jax.vmap(member.spread)(block.reshape(count * size, -1)).reshape(count, -1)
+                for (member, size), block in zip(each, blocks, strict=True)
+            ]
+        )
 
     def embed(self, z: Coordinates) -> tuple[Index, ...]:
         """For each set, its points stacked along a first axis."""
@@ -63,6 +69,12 @@ class Tuples(eqx.Module):
     def _map(self, method: Callable[[IndexSet], Any], *flat: Coordinates) -> tuple[Any, ...]:
         each = zip(self.sets, *map(self.split, flat), strict=True)
         return tuple(jax.vmap(method(member))(*rows) for member, *rows in each)
+
+
+def uniforms(key: Array, count: int, *widths: int) -> list[Float[Array, "count _"]]:
+    """Blocks of numbers in (0, 1), from a single draw: each draw is slow to compile."""
+    drawn = jax.random.uniform(key, (count, sum(widths)), minval=1e-12)
+    return jnp.split(drawn, np.cumsum(widths)[:-1], axis=1)
 
 
 def locate(field: str, index_set: IndexSet, points: Any) -> Float[np.ndarray, "count dim"]:

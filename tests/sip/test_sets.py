@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jsisdp import InputError, sip
-from jsisdp.sip.tuples import locate
+from jsisdp.sip.tuples import Tuples, locate
 
 # Each set, with a test of membership that does not use it.
 SETS = {
@@ -39,7 +39,8 @@ def test_projection_lands_in_the_set(name, numbers):
 def test_samples_are_members_and_can_be_located(name):
     make, contains = SETS[name]
     space = make()
-    points = jax.jit(lambda key: jax.vmap(space.embed)(space.sample(key, (20,))))(jax.random.key(0))
+    tuples = Tuples((space,), (20,))
+    (points,) = jax.jit(lambda key: tuples.embed(tuples.sample(key, 1)[0]))(jax.random.key(0))
     for z in locate("points", space, points):
         assert contains(jax.device_get(space.embed(z)))
 
