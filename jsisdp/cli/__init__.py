@@ -14,6 +14,9 @@ from ..status import InputError
 from .fit import fit
 from .output import say
 from .runtime import configure_jax
+from .simulate import demo, simulate
+from .solve import solve
+from .track import track
 
 app = typer.Typer(
     help="Distributionally robust MPC of linear systems with multiplicative noise.",
@@ -32,11 +35,14 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
         except InputError as error:
             say(f"error: {error}", error=True)
             raise typer.Exit(2) from None
+        except KeyboardInterrupt:
+            say("Interrupted before there was any result.", error=True)
+            raise typer.Exit(130) from None
 
     return run
 
 
-for _command in (fit,):
+for _command in (demo, solve, simulate, fit, track):
     app.command()(_guarded(_command))
 
 

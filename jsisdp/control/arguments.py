@@ -30,9 +30,9 @@ def checked_start(
     x0 = problem.x0 if x0 is None else x0
     if x0 is None:
         raise InputError("x0 is missing. Give the initial state here, or in the problem.")
-    mean = _measured("x0", x0, d)
+    mean = checked_vector("x0", x0, d)
     cov = problem.x0_cov if x0_cov is None else weight("x0_cov", x0_cov, d, timed=False)
-    last = problem.u_prev if u_prev is None else _measured("u_prev", u_prev, m)
+    last = problem.u_prev if u_prev is None else checked_vector("u_prev", u_prev, m)
     time = time if is_traced(time) else constant(np.int64(count("time", time, least=0, most=2**30)))
     return start_of(problem, mean, last, cov), time
 
@@ -46,7 +46,8 @@ def start_of(problem: Problem, x: Any, u_prev: Any, cov: Any = None) -> Start:
     return Start(mean, jnp.pad(cov, (0, lag)) if lag else cov)
 
 
-def _measured(field: str, value: Any, size: int) -> Any:
+def checked_vector(field: str, value: Any, size: int) -> Any:
+    """A measurement, which need not be finite."""
     if isinstance(value, jax.Array) and value.shape == (size,) and value.dtype == np.float64:
         return value
     array = real(field, value, finite=False, nan=True)

@@ -59,3 +59,9 @@ class Options:
 def constant(value: Any, shape: tuple[int, ...] = ()) -> jax.Array:
     """A number on the device. Sending it anew with every call would cost as much as a solve."""
     return on_device(np.full(shape, value))
+
+
+def checked_options(problem: Problem, given: dict[str, Any]) -> Options:
+    """`Options` from keywords."""
+    known = [field.name for field in dataclasses.fields(Options)]
+    return Options(**{one_of("option", k, known): v for k, v in given.items()}).settled(problem)

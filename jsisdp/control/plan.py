@@ -1,8 +1,10 @@
 """A solver's answer, in the user's coordinates and names."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -11,11 +13,13 @@ from ..checks import is_traced
 from ..model.problem import Problem
 from ..status import InputError, Status
 from . import chance
-from .forms import Forms, take
+from .forms import Forms, Start, take
 from .linalg import ratio
+from .lqr import with_terminal_weight
 from .moments import row_sizes
 from .policy import Policy
-from .solution import Solution, over_time
+from .solution import Solution, blank, code, over_time
+from .window import build
 
 
 class LastInput(NamedTuple):
@@ -68,11 +72,20 @@ class Plan(eqx.Module):
     @property
     def policy(self) -> Policy:
         """The whole feedback law, with that on the last input if there is any."""
-        gains, mean = self.gains, self.mean
-        if self.last_input is not None:
-            gains = jnp.concatenate([gains, self.last_input.gains], axis=-1)
-            mean = jnp.concatenate([mean, self.last_input.mean], axis=-1)
+        gains, mean, _ = self.whole_state()
         return Policy(gains, self.feedforward, mean[:-1])
+
+    def whole_state(self) -> tuple[Array, Array, Array]:
+        """`gains`, `mean` and `cov`, for the state joined by the last input if that matters."""
+        last = self.last_input
+        if last is None:
+            return self.gains, self.mean, self.cov
+        top = jnp.concatenate([self.cov, last.cov[..., : self.mean.shape[-1]].mT], axis=-1)
+        return (
+            jnp.concatenate([self.gains, last.gains], axis=-1),
+            jnp.concatenate([self.mean, last.mean], axis=-1),
+            jnp.concatenate([top, last.cov], axis=-2),
+        )
 
     @property
     def conflicts(self) -> list[Conflict]:
@@ -155,3 +168,20 @@ def to_plan(problem: Problem, forms: Forms, solution: Solution, certified: bool 
         names=problem.names,
         certified=certified,
     )
+
+
+def blank_plan(problem: Problem) -> Plan:
+    """A plan of zeros, with the shapes of this problem's plans."""
+    s = problem.system.d + problem.system.m * problem.remembers_input
+
+    def shapes(problem: Problem) -> Plan:
+        forms = build(
+            with_terminal_weight(problem),
+            Start(jnp.zeros(s), jnp.zeros((s, s))),
+            0,
+            problem.ambiguity.nominal,
+        )
+        return to_plan(problem, forms, blank(forms))
+
+    plan = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(shapes, problem))
+    return dataclasses.replace(plan, status=code(Status.STOPPED))

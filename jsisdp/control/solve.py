@@ -9,8 +9,8 @@ from ..status import InputError
 from . import fast
 from .arguments import checked_start, require_room
 from .forms import Start
-from .plan import Plan
 from .options import Options
+from .plan import Plan
 
 
 def solve(

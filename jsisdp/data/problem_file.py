@@ -1,6 +1,7 @@
 """Problem files: TOML, or JSON with the same keys. The keys are the constructors' arguments."""
 
 import json
+import logging
 import os
 import tomllib
 from collections.abc import Iterable
@@ -12,13 +13,14 @@ from ..model.ambiguity import Ambiguity, Frobenius, Gelbrich, Regimes, Scaled
 from ..model.constraints import Box, Constraint
 from ..model.cost import Cost
 from ..model.problem import Problem
-from ..model.system import System
+from ..model.system import System, with_noises
 from ..status import InputError, one_of
 from .text import read_text
 
 VERSION = 1
 MAX_BYTES = 64 * 2**20
 
+_LOG = logging.getLogger("jsisdp")
 _TOP = ("x0", "x0_cov", "u_prev", "ambiguity", "constraint", "box")
 _BOUNDED = ("name", "lower", "upper", "steps", "penalty", "risk")
 # Each kind of set, and the key that gives its size.
@@ -60,7 +62,9 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def _table(where: str, value: Any, needed: Iterable[str], optional: Iterable[str]) -> dict[str, Any]:
+def _table(
+    where: str, value: Any, needed: Iterable[str], optional: Iterable[str]
+) -> dict[str, Any]:
     """The table's entries, with every key known, every needed key there, and nulls left out."""
     if not isinstance(value, dict):
         raise InputError(f"{where} must be a table of keys and values.")
@@ -111,7 +115,9 @@ def _ambiguity(value: Any, system: System, folder: Path) -> tuple[Ambiguity, Sys
     if "samples" not in table:
         if "confidence" in table:
             raise InputError(f"ambiguity.confidence needs samples. Name a file, or give {size}.")
-        return build(**_table(where, table, ("cov",) if kind == "scaled" else ("cov", size), [size])), system
+        return build(
+            **_table(where, table, ("cov",) if kind == "scaled" else ("cov", size), [size])
+        ), system
 
     for first, second in (("samples", "cov"), (size, "confidence")):
         if first in table and second in table:
@@ -123,4 +129,20 @@ def _ambiguity(value: Any, system: System, folder: Path) -> tuple[Ambiguity, Sys
 def _from_samples(
     table: dict[str, Any], kind: str, system: System, folder: Path
 ) -> tuple[Ambiguity, System]:
-    raise NotImplementedError
+    from .calibrate import fit  # brings in SciPy and the table readers
+    from .tables import read_table
+
+    name, reading = table.pop("samples"), table.pop("table", {})
+    if not isinstance(reading, dict):
+        raise InputError("ambiguity.table must be a table of the options of read_table.")
+    if not isinstance(name, str | list):
+        raise InputError("ambiguity.samples: give a file's name, or the rows themselves.")
+    samples = read_table(folder / name if isinstance(name, str) else name, **reading)
+    build, size = _KINDS[kind]
+    given = table.pop(size, None)
+    result = fit(samples, kind=kind, **table)
+    for note in result.notes:
+        _LOG.warning("ambiguity.samples: %s", note)
+    if table.get("estimate_mean"):
+        system = with_noises(system, len(result.mean), "system").with_noise_mean(result.mean)
+    return result.ambiguity if given is None else build(result.cov, given), system

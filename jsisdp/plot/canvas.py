@@ -3,6 +3,7 @@
 import os
 import warnings
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from ..files import replacing
@@ -24,3 +25,14 @@ def save(figure: Figure, path: str | os.PathLike[str]) -> None:
         # A name in a script that the font lacks is drawn as boxes, which is no reason to stop.
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure.savefig(scratch)
+
+
+def state_label(index: int, letter: str = "x") -> str:
+    return f"${letter}_{{{index + 1}}}$"
+
+
+def readable_range(paths: np.ndarray) -> tuple[float, float]:
+    """Axis limits for paths (first axis) over time (second), which a runaway few do not set."""
+    low, high = np.clip(np.quantile(paths, [0.02, 0.98], axis=0), -1e100, 1e100)
+    margin = 0.12 * (high.max() - low.min()) or 0.1 * abs(high.max()) or 1.0
+    return low.min() - margin, high.max() + margin

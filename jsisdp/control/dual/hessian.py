@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..forms import Forms, join
 from ..kernel import scan
-from ..linalg import diagonal, mm, mv, padded, sandwich, symmetric, vm, whiten
+from ..linalg import diagonal, mm, mv, sandwich, symmetric, vm, whiten
 from ..moments import at_quadratic_rows, closing
 from ..riccati import pull_back
 from .point import Point

@@ -15,7 +15,6 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array, Float
 
 from ... import conic
@@ -23,6 +22,7 @@ from ..forms import Forms
 from ..linalg import outer
 from ..moments import Moments
 from .rows import Relaxed, Rows, RowShape, as_quadratic, row_shape
+from .triangle import matrix, on_triangle, places, square_root, variable, within
 
 
 class _Shape(NamedTuple):
@@ -39,16 +39,6 @@ class _Shape(NamedTuple):
         states = np.arange(1 + self.uncertain if t == 0 else p)
         return states if t == len(self.rows) - 1 else np.r_[states, p : p + self.m]
 
-    def columns(self, t: int) -> np.ndarray:
-        """Where that block's upper triangle lies in the upper triangle of a full one."""
-        return np.flatnonzero(np.isin(np.triu_indices(1 + self.s + self.m), self.kept(t)).all(0))
-
-
-def _on_triangle(form: Float[Array, "... z z"]) -> Float[Array, "... h"]:
-    """The coefficients of <form, Z> on Z's upper triangle."""
-    i, j = np.triu_indices(form.shape[-1])
-    return (form + jnp.triu(form.mT, 1))[..., i, j]
-
 
 @jax.jit
 def _data(forms: Forms, members: Float[Array, "N k q q"], first: Float[Array, "z z"]) -> tuple:
@@ -63,42 +53,28 @@ def _data(forms: Forms, members: Float[Array, "N k q q"], first: Float[Array, "z
     mean = outer(F, jnp.broadcast_to(jnp.eye(z)[0], F.shape))
     rows, stages = as_quadratic(forms)
     cost, rows = basis.mT @ forms.M @ basis, basis[stages].mT @ rows @ basis[stages]
-    return tuple(map(_on_triangle, (cost, rows, mean, second)))
-
-
-def _matrix(triangle: Any, size: int) -> Any:
-    """The symmetric matrix with this upper triangle."""
-    place = _places(size).ravel()
-    spread = scipy.sparse.csr_array((np.ones(size**2), (np.arange(size**2), place)))
-    return cp.reshape(spread @ triangle, (size, size), order="C")
-
-
-def _places(size: int) -> np.ndarray:
-    i, j = np.triu_indices(size)
-    place = np.zeros((size, size), dtype=int)
-    place[i, j] = place[j, i] = np.arange(len(i))
-    return place
+    return tuple(map(on_triangle, (cost, rows, mean, second)))
 
 
 class _Program:
     def __init__(self, shape: _Shape):
         s, T, h = shape.s, len(shape.rows), shape.s * (shape.s + 1) // 2
         sizes = [len(shape.kept(t)) for t in range(T)]
-        self.blocks = [cp.Variable(k * (k + 1) // 2) for k in sizes]
+        self.blocks = [variable(k) for k in sizes]
         self.costs = [cp.Parameter(block.size) for block in self.blocks]
         self.maps = [cp.Parameter((s + shape.members * h, y.size)) for y in self.blocks[:-1]]
         self.rows = Rows(shape.rows, self.blocks)
         i, j = np.triu_indices(1 + shape.uncertain)
-        constraints = [self.blocks[0][_places(sizes[0])[i, j]] == (i == j)]
-        constraints += [_matrix(y, k) >> 0 for y, k in zip(self.blocks, sizes, strict=True)]
+        constraints = [self.blocks[0][places(sizes[0])[i, j]] == (i == j)]
+        constraints += [matrix(y, k) >> 0 for y, k in zip(self.blocks, sizes, strict=True)]
         for t, step in enumerate(self.maps):
-            image, place = step @ self.blocks[t], _places(sizes[t + 1])[: 1 + s, : 1 + s]
+            image, place = step @ self.blocks[t], places(sizes[t + 1])[: 1 + s, : 1 + s]
             following = self.blocks[t + 1]
             constraints += [following[0] == 1, following[place[0, 1:]] == image[:s]]
             second = following[place[1:, 1:][np.triu_indices(s)]]
             for k in range(shape.members):
                 room = second - image[s + k * h : s + (k + 1) * h]
-                constraints.append(room == 0 if shape.tight else _matrix(room, s) >> 0)
+                constraints.append(room == 0 if shape.tight else matrix(room, s) >> 0)
         cost = sum(c @ y for c, y in zip(self.costs, self.blocks, strict=True)) + self.rows.charge
         self.problem = cp.Problem(cp.Minimize(cost), constraints + self.rows.constraints)
 
@@ -112,16 +88,16 @@ def _compiled(shape: _Shape, thread: int) -> _Program:
 def relax(forms: Forms, members: Any, solver: str | None, *, tight: bool = False) -> Relaxed:
     """Solve for these covariances at each step. `forms` must be scaled to numbers near one."""
     s, (T, z, _) = forms.s, forms.M.shape
-    variances, directions = np.linalg.eigh(forms.start.cov)
-    uncertain = int((variances > 1e-12).sum())
+    root = square_root(forms.start.cov)
+    uncertain = int(root.any(axis=0).sum())
     first = np.eye(z)
     first[1 : 1 + s, 0] = forms.start.mean
-    first[1 : 1 + s, 1 : 1 + s] = (directions * np.sqrt(np.maximum(variances, 0)))[:, ::-1]
+    first[1 : 1 + s, 1 : 1 + s] = root
     shape = _Shape(s, z - 1 - s, uncertain, members.shape[1], tight, row_shape(forms))
     program = _compiled(shape, threading.get_ident())
 
     cost, rows, mean, second = map(np.asarray, _data(forms, members, first))
-    columns = [shape.columns(t) for t in range(T)]
+    columns = [within(z, shape.kept(t)) for t in range(T)]
     for t in range(T):
         program.costs[t].value = cost[t, columns[t]]
         if t < T - 1:
@@ -134,7 +110,7 @@ def relax(forms: Forms, members: Any, solver: str | None, *, tight: bool = False
     Z = np.zeros((T, z, z))
     for t, block in enumerate(program.blocks):
         kept = shape.kept(t)
-        Z[t][np.ix_(kept, kept)] = block.value[_places(len(kept))]
+        Z[t][np.ix_(kept, kept)] = block.value[places(len(kept))]
     Z[0] = first @ Z[0] @ first.T
     centre = Z[:, 0] / Z[:, 0, :1]
     cov = Z - centre[:, :, None] * centre[:, None, :]

@@ -1,0 +1,68 @@
+"""`jsisdp solve`: one plan."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import jsisdp as js
+
+from ..files import require_folder
+from .output import JsonFlag, print_json, print_table, say
+from .problem_options import File, Method, Seed, Solver, Start, state
+
+_FIELDS = "ok cost lower_bound violation certified iterations u0 feedforward gains mean cov"
+
+
+def solve(
+    file: File,
+    method: Method = "auto",
+    solver: Solver = None,
+    x0: Start = None,
+    seed: Seed = 0,
+    out: Annotated[Path | None, typer.Option(help="A folder for the plan and its figure.")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Compute one plan."""
+    import jax
+
+    problem = js.load(file)
+    require_folder(out)
+    key = jax.random.key(seed)
+    plan = js.solve(problem, state(x0), method=method, solver=solver, key=key, progress=True)
+    status = js.Status(int(plan.status))
+    if out is not None:
+        js.save(out / "plan.npz", plan)
+        if plan.ok or status == js.Status.INFEASIBLE:
+            js.plot.save(js.plot.ellipses(problem, plan), out / "plan.png")
+    if as_json:
+        fields = {name: getattr(plan, name) for name in _FIELDS.split()}
+        fields["conflicts"] = [conflict._asdict() for conflict in plan.conflicts]
+        if plan.last_input is not None:
+            fields["last_input"] = plan.last_input._asdict()
+        print_json({"status": status.word, "message": plan.message, **fields})
+    else:
+        _report(plan, status)
+    if not plan.ok:
+        raise typer.Exit(1)
+
+
+def _report(plan: "js.Plan", status: js.Status) -> None:
+    first = "first input" if plan.ok else "best first input found"
+    rows = [("status", status.word), ("cost", plan.cost), ("lower bound", plan.lower_bound)]
+    print_table([*rows, (first, plan.u0), ("violation", plan.violation)])
+    if not plan.certified:
+        say("The worst covariance was found by a heuristic search, so the cost is not certified.")
+    if not plan.ok:
+        say("\n" + plan.message)
+    elif plan.names:
+        pull = abs(plan.multipliers)
+        binds = pull > 1e-6 * pull.max(axis=0, keepdims=True) + 1e-7 * pull.max()
+        say("")
+        print_table(
+            [
+                (name, ", ".join(map(str, steps.nonzero()[0].tolist())) or "none", excess)
+                for name, steps, excess in zip(plan.names, binds.T, plan.excess.max(0), strict=True)
+            ],
+            header=["constraint", "binds at steps", "largest excess"],
+        )

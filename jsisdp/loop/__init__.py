@@ -1,0 +1,1 @@
+"""The closed loop: one step, many paths, and what they add up to."""

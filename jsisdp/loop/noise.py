@@ -1,0 +1,129 @@
+"""The true noise of a simulation.
+
+A sampler is any function `(key, shape) -> array`, like `jax.random.normal`. It is called once for
+each path, with that path's key and the shape (steps, q), so it may correlate the steps.
+"""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..checks import on_device, real, scalar
+from ..model.arrays import side, weight
+from ..status import InputError, one_of
+
+Sampler = Callable[[Array, tuple[int, int]], Float[Array, "steps q"]]
+
+
+def root_of(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """L with L L' = cov. It is Cholesky's factor, with zero columns where `cov` is singular."""
+    index = jnp.arange(len(cov))
+
+    def column(rest: Array, k: Array) -> tuple[Array, Array]:
+        live = rest[k, k] > 1e-13 * cov[k, k]
+        part = jnp.where(live & (index >= k), rest[k], 0) / jnp.sqrt(jnp.where(live, rest[k, k], 1))
+        return rest - jnp.outer(part, part), part
+
+    return jax.lax.scan(column, cov, index)[1].T
+
+
+class _Shaped(eqx.Module):
+    """White noise of unit variance, given the covariance `cov`: by default, the nominal one."""
+
+    cov: Float[Array, "q q"] | None
+
+    def __init__(self, cov: Any = None):
+        self.cov = (
+            cov if cov is None else weight("noise.cov", cov, side("noise.cov", cov), timed=False)
+        )
+
+    @abc.abstractmethod
+    def _white(self, key: Array, shape: tuple[int, int]) -> Array: ...
+
+    def __call__(self, key: Array, shape: tuple[int, int]) -> Float[Array, "steps q"]:
+        white = self._white(key, shape)
+        if self.cov is None:
+            return white
+        return white * jnp.sqrt(self.cov) if shape[1] == 1 else white @ root_of(self.cov).T
+
+
+class Gaussian(_Shaped):
+    """Gaussian noise with the covariance `cov`: by default, the set's nominal one."""
+
+    def _white(self, key: Array, shape: tuple[int, int]) -> Array:
+        return jax.random.normal(key, shape)
+
+
+class Uniform(_Shaped):
+    """Bounded noise with the covariance `cov`: by default, the set's nominal one."""
+
+    def _white(self, key: Array, shape: tuple[int, int]) -> Array:
+        return jax.random.uniform(key, shape, minval=-math.sqrt(3), maxval=math.sqrt(3))
+
+
+class StudentT(_Shaped):
+    """Multivariate Student-t noise with `df > 2`, scaled to have the covariance `cov`."""
+
+    df: Float[Array, ""]
+
+    def __init__(self, df: Any = 5, cov: Any = None):
+        super().__init__(cov)
+        self.df = on_device(scalar("noise.df", df, above=2))
+
+    def _white(self, key: Array, shape: tuple[int, int]) -> Array:
+        normal, mixing = jax.random.split(key)
+        chi_square = jax.random.chisquare(mixing, self.df, (shape[0], 1))
+        return jax.random.normal(normal, shape) * jnp.sqrt((self.df - 2) / chi_square)
+
+
+class Resampled(eqx.Module):
+    """Rows of `samples`, drawn with replacement and used as they are."""
+
+    samples: Float[Array, "count q"]
+
+    def __init__(self, samples: Any):
+        samples = real("noise.samples", getattr(samples, "values", samples))
+        if samples.ndim not in (1, 2) or samples.size == 0:
+            raise InputError(f"noise.samples has shape {samples.shape}. Give one sample a row.")
+        self.samples = on_device(samples.reshape(len(samples), -1))
+
+    def __call__(self, key: Array, shape: tuple[int, int]) -> Float[Array, "steps q"]:
+        return self.samples[jax.random.randint(key, shape[:1], 0, len(self.samples))]
+
+
+_NAMED = {"gaussian": Gaussian, "student-t": StudentT, "uniform": Uniform}
+
+
+def sampler_for(noise: Any, nominal: Float[Array, "q q"], steps: int) -> Sampler:
+    """The sampler that `noise` stands for, checked to give the right shape."""
+    noise = "gaussian" if noise is None else noise
+    if isinstance(noise, str):
+        noise = _NAMED[one_of("noise", noise.replace("_", "-"), _NAMED)]()
+    if not callable(noise):
+        raise InputError(
+            "noise: give a name, a sampler such as StudentT(4) or Resampled(samples), or a "
+            "function (key, shape) -> array."
+        )
+    shape = (steps, len(nominal))
+    if isinstance(noise, _Shaped):
+        if noise.cov is None:
+            noise = eqx.tree_at(
+                lambda noise: noise.cov, noise, nominal, is_leaf=lambda x: x is None
+            )
+        found = (steps, len(noise.cov))
+    else:
+        try:
+            found = eqx.filter_eval_shape(noise, jax.random.key(0), shape).shape
+        except (TypeError, AttributeError) as error:
+            raise InputError(
+                f"noise: give a JAX function (key, shape) -> array ({error})."
+            ) from error
+    if found != shape:
+        raise InputError(f"noise gives shape {found}. Make it (steps, noises) = {shape}.")
+    return noise

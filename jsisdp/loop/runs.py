@@ -1,0 +1,192 @@
+"""Simulated paths, and their summary."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..checks import count, require_memory
+from ..model.arrays import at_times
+from ..model.problem import Problem
+from ..status import InputError, Status
+from .world import World, times
+
+MAX_PATHS = 10**8
+
+
+class Runs(eqx.Module):
+    """Paths of a closed loop. `cost` sums the stages, with no terminal term.
+
+    A stopped path keeps its last state, with zero input and no further cost. `partial` says that
+    Ctrl-C ended the simulation, and these are the paths that had finished.
+    """
+
+    states: Float[Array, "paths steps+1 d"]
+    inputs: Float[Array, "paths steps m"]
+    cost: Float[Array, " paths"]
+    status: Int[Array, "paths steps"]
+    partial: bool = eqx.field(static=True, default=False)
+
+    @property
+    def failed_steps(self) -> Int[Array, ""]:
+        """How many solves did not end as `SOLVED`."""
+        return ((self.status != Status.SOLVED) & (self.status != Status.STOPPED)).sum(axis=(-1, -2))
+
+
+class Summary(eqx.Module):
+    """Averages over paths, step by step, with each path's cost.
+
+    `values` is the mean of each of `names` along the run, and `crossed` the share of paths beyond
+    its bounds. Both are zero where it does not apply: a terminal constraint applies at the end, and
+    any other at every step that has its vector. `counts[status]` is how many steps ended so.
+    """
+
+    cost: Float[Array, " paths"]
+    mean: Float[Array, "steps+1 d"]
+    cov: Float[Array, "steps+1 d d"]
+    values: Float[Array, "steps+1 names"]
+    crossed: Float[Array, "steps+1 names"]
+    largest_input: Float[Array, ""]
+    counts: Int[Array, " statuses"]
+    names: tuple[str, ...] = eqx.field(static=True)
+    partial: bool = eqx.field(static=True, default=False)
+
+
+def stage_cost(problem: Problem, t: Array, x: Array, u: Array, u_prev: Array) -> Float[Array, ""]:
+    cost = problem.cost
+    error = jnp.concatenate([x - at_times(cost.x_ref, 1, t), u - at_times(cost.u_ref, 1, t)])
+    total = _square(cost.stage_weight(t), error)
+    return total if cost.move is None else total + _square(at_times(cost.move, 2, t), u - u_prev)
+
+
+def _square(weight: Array, v: Array) -> Array:
+    return times(times(weight, v)[None], v)[0]
+
+
+def applicable(problem: Problem, steps: int) -> np.ndarray:
+    """Whether each named constraint applies at each step of a run."""
+    t, d, m = np.arange(steps + 1), problem.system.d, problem.system.m
+    masks = [
+        {"state": t > 0, "terminal": t == steps}.get(constraint.on, t < steps)
+        for constraint in problem.constraints
+        for _ in constraint.labels("", constraint.size(d, m))
+    ]
+    return np.array(masks, dtype=bool).reshape(-1, steps + 1).T
+
+
+def constraint_values(problem: Problem, t: Array, x: Array, u: Array, u_prev: Array) -> Array:
+    """Each named constraint's realised value, its lower bound and its upper bound."""
+    vectors = {"stage": jnp.concatenate([x, u]), "input": u, "rate": u - u_prev}
+    found = [jnp.zeros((3, 0))]
+    for constraint in problem.constraints:
+        v = vectors.get(constraint.on, x)
+        rows = constraint.rows(len(v), t[None])
+        value = times(rows.f[0], v) + (0 if rows.H is None else _square(rows.H[0, 0], v))
+        found.append(jnp.stack([value, rows.lower[0], rows.upper[0]]))
+    return jnp.concatenate(found, axis=1)
+
+
+def statistics(
+    problem: Problem, t: Array, x: Array, u: Array, u_prev: Array, share: Array
+) -> tuple:
+    """One step's mean, covariance, constraint values and crossings. Paths are the last axis."""
+
+    def judged(x: Array, u: Array, u_prev: Array) -> tuple[Array, Array]:
+        value, lower, upper = constraint_values(problem, t, x, u, u_prev)
+        # An input that the plan holds at its bound is not across it, whatever the round-off.
+        slack = 1e-7 * abs(value) + 1e-12
+        return value, (value > upper + slack) | (value < lower - slack)
+
+    def average(array: Array) -> Array:
+        return array @ share
+
+    values, crossed = jax.vmap(judged, in_axes=1, out_axes=1)(x, u, u_prev)
+    mean = average(x)
+    centred = x - mean[:, None]
+    return mean, (centred * share[None]) @ centred.T, average(values), average(crossed * 1.0)
+
+
+def summary_of(
+    problem: Problem, cost: Array, by_step: tuple, largest: Array, counts: Array
+) -> Summary:
+    mean, cov, values, crossed = by_step
+    applies = applicable(problem, len(mean) - 1)
+    values, crossed = jnp.where(applies, values, 0), jnp.where(applies, crossed, 0)
+    return Summary(cost, mean, cov, values, crossed, largest, counts, problem.names)
+
+
+def summarise(problem: Problem, runs: Runs) -> Summary:
+    """The averages of `runs`, and how they use the constraints of `problem`."""
+    sizes = problem.system.d, problem.system.m
+    if not isinstance(runs, Runs) or (runs.states.shape[-1], runs.inputs.shape[-1]) != sizes:
+        raise InputError("runs: give the result of simulating this problem.")
+    return _summarise(problem, runs)
+
+
+@jax.jit
+def _summarise(problem: Problem, runs: Runs) -> Summary:
+    x, u = (array.transpose(1, 2, 0) for array in (runs.states, runs.inputs))
+    paths = len(runs.cost)
+    before = jnp.concatenate([jnp.broadcast_to(problem.u_prev[None, :, None], u[:1].shape), u])
+    stages = jnp.arange(len(x)), x, jnp.concatenate([u, u[-1:]]), before
+    by_step = jax.lax.map(
+        lambda stage: statistics(problem, *stage, jnp.full(paths, 1 / paths)), stages
+    )
+    counts = jnp.bincount(runs.status.ravel(), length=len(Status))
+    summary = summary_of(problem, runs.cost, by_step, abs(u).max(), counts)
+    return marked_partial(summary, runs.partial)
+
+
+def marked_partial(result: Any, partial: bool) -> Any:
+    return dataclasses.replace(result, partial=partial)
+
+
+def checked_paths(world: World, paths: Any, *, kept: bool = True) -> int:
+    """The number of paths, if their results fit in memory twice: as chunks, and joined."""
+    paths, system = count("paths", paths, most=MAX_PATHS), world.problem.system
+    one = 8 * world.steps * (system.d + system.m + system.q + 1)
+    averages = 8 * world.steps * (system.d + 1) ** 2 * (1 + paths * world.steps * system.q / 2**19)
+    remedy = (
+        "Use fewer paths or steps, or rollout_summary." if kept else "Use fewer paths or steps."
+    )
+    require_memory(
+        "paths x steps", 2 * paths * one if kept else 24 * paths + one + averages, remedy
+    )
+    return paths
+
+
+def first_paths(runs: Runs, wanted: int) -> Runs:
+    return runs if len(runs.cost) == wanted else jax.tree.map(lambda x: x[:wanted], runs)
+
+
+def joined_runs(parts: list[Runs]) -> Runs:
+    return jax.tree.map(lambda *arrays: jnp.asarray(np.concatenate(arrays)), *parts)
+
+
+def joined_summaries(parts: list[Summary]) -> Summary:
+    """The summary of all the parts' paths together."""
+    share = np.array([len(part.cost) for part in parts], dtype=float)
+    share /= share.sum()
+
+    def average(arrays: Any) -> np.ndarray:
+        return sum(weight * np.asarray(array) for weight, array in zip(share, arrays, strict=True))
+
+    mean = average(part.mean for part in parts)
+    offsets = (part.mean - mean for part in parts)
+    cov = average(
+        part.cov + o[:, :, None] * o[:, None, :] for part, o in zip(parts, offsets, strict=True)
+    )
+    fields = (
+        np.concatenate([part.cost for part in parts]),
+        mean,
+        cov,
+        average(part.values for part in parts),
+        average(part.crossed for part in parts),
+        np.max([part.largest_input for part in parts]),
+        np.sum([part.counts for part in parts], axis=0),
+    )
+    return Summary(*map(jnp.asarray, fields), parts[0].names)  # type: ignore[call-arg]

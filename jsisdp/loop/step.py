@@ -1,0 +1,138 @@
+"""One step of the receding horizon, for `simulate` and for users with a loop of their own."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..control.arguments import checked_start, checked_vector, start_of
+from ..control.forms import Start
+from ..control.linalg import mv, select
+from ..control.lqr import with_terminal_weight
+from ..control.options import Options, checked_options
+from ..control.plan import Plan, blank_plan
+from ..control.solution import code
+from ..control.solve import plan_from
+from ..model.problem import Problem
+from ..status import InputError, Status, one_of
+
+Planner = Callable[[Start, Array, Array], Plan]
+
+
+class Controller(eqx.Module):
+    """What the controller carries from one step to the next.
+
+    `status` is that of the latest solve. `plan` is the plan in use, made `age` steps ago.
+    """
+
+    status: Int[Array, ""]
+    plan: Plan
+    age: Int[Array, ""]
+    time: Int[Array, ""]
+    u_prev: Float[Array, " m"]
+    expected: Start  # the moments that the plan in use predicts for this step
+    stopped: Bool[Array, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class Rules:
+    restart: str
+    on_infeasible: str
+
+    def __post_init__(self) -> None:
+        one_of("restart", self.restart, ["measured", "predicted"])
+        one_of("on_infeasible", self.on_infeasible, ["soften", "continue", "stop"])
+
+
+def start(
+    problem: Problem, x0: Any = None, *, x0_cov: Any = None, u_prev: Any = None, time: Any = 0
+) -> Controller:
+    """A controller that has made no plan yet. The arguments are as for `solve`."""
+    expected, time = checked_start(problem, x0, x0_cov, u_prev, time)
+    last = problem.u_prev if u_prev is None else checked_vector("u_prev", u_prev, problem.system.m)
+    return Controller(
+        status=code(Status.SOLVED),
+        plan=blank_plan(problem),
+        age=jnp.asarray(problem.horizon, dtype=int),
+        time=jnp.asarray(time, dtype=int),
+        u_prev=jnp.asarray(last),
+        expected=jax.tree.map(jnp.asarray, expected),
+        stopped=jnp.array(False),
+    )
+
+
+def step(
+    problem: Problem,
+    controller: Controller,
+    x: Any,
+    *,
+    restart: str = "measured",
+    on_infeasible: str = "soften",
+    **options: Any,
+) -> tuple[Float[Array, " m"], Controller]:
+    """The input for the measured state `x`, which is always finite, and the next controller.
+
+    `restart` and `on_infeasible` are as for `simulate`, and `options` as for `solve`.
+    """
+    if not isinstance(controller, Controller):
+        raise InputError("controller: give the result of jsisdp.start, or of the last step.")
+    x, rules = checked_vector("x", x, problem.system.d), Rules(restart, on_infeasible)
+    settings = checked_options(problem, options)
+    if settings.method == "riccati":
+        return _compiled(problem, controller, x, settings.tol, settings.max_iterations, rules)
+    return advance(problem, controller, x, rules, planner(problem, settings))
+
+
+@jax.jit(static_argnames="rules")
+def _compiled(
+    problem: Problem, controller: Controller, x: Array, tol: Array, budget: Array, rules: Rules
+) -> tuple[Array, Controller]:
+    return advance(problem, controller, x, rules, planner(problem, Options("riccati", tol, budget)))
+
+
+def planner(problem: Problem, options: Options) -> Planner:
+    """Plans for one problem, whose terminal weight is worked out only once."""
+    weighted = with_terminal_weight(problem)
+    return lambda start, time, warm: plan_from(weighted, start, time, warm, options)
+
+
+def advance(
+    problem: Problem, controller: Controller, x: Array, rules: Rules, planner: Planner
+) -> tuple[Array, Controller]:
+    # A predicted start never sees x, so under `vmap` one plan serves every path.
+    measured = start_of(problem, x, controller.u_prev)
+    last = controller.plan
+    shifted = jnp.concatenate([last.multipliers[1:], last.multipliers[-1:]])
+    warm = jnp.where(last.ok & (controller.age == 1), shifted, 0)
+    origin = measured if rules.restart == "measured" else controller.expected
+    plan = planner(origin, controller.time, warm)
+    return _act(controller, plan, measured.mean, rules.on_infeasible)
+
+
+@jax.jit(static_argnames="on_infeasible")
+def _act(
+    controller: Controller, new: Plan, x: Array, on_infeasible: str
+) -> tuple[Array, Controller]:
+    N = len(new.feedforward)
+    second_best = (Status.INFEASIBLE, Status.INACCURATE, Status.ITERATION_LIMIT, Status.SINGULAR)
+    usable = jnp.isin(new.status, jnp.array([int(status) for status in second_best]))
+    usable &= jnp.isfinite(new.feedforward.sum() + new.gains.sum() + new.cov.sum())
+    # With no policy left to continue, the least-violating plan is the only one there is.
+    adopt = new.ok | (usable & ((on_infeasible != "continue") | (controller.age >= N)))
+    old = dataclasses.replace(controller.plan, certified=new.certified)
+    plan, age = select(adopt, (new, jnp.zeros_like(controller.age)), (old, controller.age))
+
+    gains, mean, cov = plan.whole_state()
+    now, following = jnp.minimum(age, N - 1), jnp.minimum(age + 1, N)
+    u = plan.feedforward[now] + mv(gains[now], x - mean[now])
+    seen = jnp.isfinite(x).all() & jnp.isfinite(u).all()
+    status = jnp.where(seen, new.status, code(Status.INVALID_INPUT))
+    status = jnp.where(controller.stopped, code(Status.STOPPED), status)
+    stopped = controller.stopped | ((status != Status.SOLVED) & (on_infeasible == "stop"))
+    u = jnp.where(stopped, 0, jnp.where(seen, u, plan.feedforward[now]))
+    expected = select(age < N, Start(mean[following], cov[following]), controller.expected)
+    return u, Controller(status, plan, age + 1, controller.time + 1, u, expected, stopped)
