@@ -1,7 +1,7 @@
 """`jsisdp fit`: an ambiguity set from a table of noise samples."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -9,6 +9,7 @@ from . import table_options as table
 from .output import JsonFlag, print_json, print_table, say
 
 
+@table.reads(table.TABLE)
 def fit(
     samples: Annotated[
         Path, typer.Argument(help="Noise samples, one a row: CSV, TSV, text, .npy or .xlsx.")
@@ -27,35 +28,14 @@ def fit(
     proxy: Annotated[float, typer.Option(help="The sub-Gaussian variance proxy.")] = 1.0,
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seeds the simulation.")] = 0,
     as_json: JsonFlag = False,
-    columns: table.Columns = None,
-    header: table.Header = None,
-    skip: table.Skip = 0,
-    delimiter: table.Delimiter = None,
-    decimal: table.Decimal = "auto",
-    dates: table.Dates = "auto",
-    missing: table.Missing = "error",
-    duplicates: table.Duplicates = "error",
-    encoding: table.Encoding = None,
-    sheet: table.Sheet = None,
+    **reading: Any,
 ) -> None:
     """Fit an ambiguity set to noise samples."""
     import jax
 
     from ..data import calibrate, tables
 
-    data = tables.read_table(
-        samples,
-        columns=table.split_columns(columns),
-        header=header,
-        skip=skip,
-        delimiter=delimiter,
-        decimal=decimal,
-        dates=dates,
-        missing=missing,
-        duplicates=duplicates,
-        encoding=encoding,
-        sheet=sheet,
-    )
+    data = tables.read_table(samples, **reading)
     result = calibrate.fit(
         data,
         confidence,

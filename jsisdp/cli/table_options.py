@@ -1,41 +1,69 @@
 """The flags of `read_table` and `read_returns`, for every command that reads a table."""
 
+import functools
+import inspect
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
 
-
-def _option(name: str, metavar: str, text: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=text, rich_help_panel="Reading the table")
+Command = Callable[..., None]
 
 
-Columns = Annotated[
-    str | None, _option("--columns", "A,B", "The columns of data, by name or by number from 1.")
-]
-Header = Annotated[
-    bool | None, _option("--header/--no-header", "", "Whether the first row holds names.")
-]
-Skip = Annotated[int, _option("--skip", "N", "Pass over the first N lines.")]
-Delimiter = Annotated[
-    str | None, _option("--delimiter", "CHAR", "comma, semicolon, tab, space, pipe or a character.")
-]
-Decimal = Annotated[str, _option("--decimal", "MARK", "The decimal mark: point or comma.")]
-Dates = Annotated[str, _option("--dates", "ORDER", "day-first, month-first, year-first or serial.")]
-Missing = Annotated[
-    str, _option("--missing", "RULE", "drop rows with missing values, or use the previous value.")
-]
-Duplicates = Annotated[
-    str, _option("--duplicates", "RULE", "Of rows with one date, take first or last, or keep all.")
-]
-Encoding = Annotated[str | None, _option("--encoding", "NAME", "A code page, such as cp1251.")]
-Sheet = Annotated[str | None, _option("--sheet", "NAME", "The sheet of a workbook.")]
-Values = Annotated[
-    str,
-    _option("--values", "KIND", "What the table holds: prices, returns, percent, gross or log."),
-]
-Gaps = Annotated[str, _option("--gaps", "RULE", "keep or drop the returns over gaps in the dates.")]
+def _flag(
+    name: str, kind: Any, default: Any, metavar: str, text: str, spelling: str = ""
+) -> inspect.Parameter:
+    option = typer.Option(
+        spelling or f"--{name}", metavar=metavar, help=text, rich_help_panel="Reading the table"
+    )
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, option]
+    )
+
+
+TABLE = (
+    _flag("columns", str | None, None, "A,B", "The columns of data, by name or by number from 1."),
+    _flag(
+        "header",
+        bool | None,
+        None,
+        "",
+        "Whether the first row holds names.",
+        "--header/--no-header",
+    ),
+    _flag("skip", int, 0, "N", "Pass over the first N lines."),
+    _flag(
+        "delimiter", str | None, None, "CHAR", "comma, semicolon, tab, space, pipe or a character."
+    ),
+    _flag("decimal", str, "auto", "MARK", "The decimal mark: point or comma."),
+    _flag("dates", str, "auto", "ORDER", "day-first, month-first, year-first or serial."),
+    _flag("missing", str, "error", "RULE", "drop incomplete rows, or use the previous value."),
+    _flag("duplicates", str, "error", "RULE", "Of rows with one date: first, last, or keep all."),
+    _flag("encoding", str | None, None, "NAME", "A code page, such as cp1251."),
+    _flag("sheet", str | None, None, "NAME", "The sheet of a workbook."),
+)
+RETURNS = (
+    _flag("values", str, "auto", "KIND", "prices, returns, percent, gross or log."),
+    _flag("gaps", str, "error", "RULE", "keep or drop the returns over gaps in the dates."),
+    *TABLE,
+)
+
+
+def reads(flags: tuple[inspect.Parameter, ...]) -> Callable[[Command], Command]:
+    """Give a command these flags in place of its `**reading`, where their values then arrive."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def run(*args: Any, columns: str | None = None, **options: Any) -> None:
+            command(*args, columns=split_columns(columns), **options)
+
+        *own, _ = inspect.signature(command).parameters.values()
+        run.__signature__ = inspect.Signature([*own, *flags])  # type: ignore[attr-defined]
+        return run
+
+    return decorate
 
 
 def split_columns(columns: str | None) -> list[str] | None:
-    """The value of `--columns` as `read_table` takes it."""
+    """A flag's list of columns as `read_table` takes it."""
     return None if columns is None else columns.split(",")

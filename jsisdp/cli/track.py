@@ -1,0 +1,87 @@
+"""`jsisdp track`: a walk-forward back-test of index tracking."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..files import require_folder
+from . import table_options as table
+from .output import JsonFlag, print_json, print_table, say
+
+
+def _setting(text: str, default: str) -> Any:
+    """A flag whose default stays with `finance.backtest`, which is too slow to import here."""
+    return typer.Option(help=text, show_default=default)
+
+
+def _distinct_names(columns: list[str]) -> bool:
+    """Whether these mean the same among themselves as in the whole table. Numbers would not."""
+    names = {column.strip().casefold() for column in columns}
+    return len(names) == len(columns) and not any(name.isdigit() for name in names)
+
+
+@table.reads(table.RETURNS)
+def track(
+    prices: Annotated[
+        Path, typer.Argument(help="Prices or returns, one period a row and one asset a column.")
+    ],
+    index: Annotated[str, typer.Option(metavar="COLUMN", help="The column to track.")],
+    window: Annotated[int | None, _setting("The periods that each decision sees.", "104")] = None,
+    stocks: Annotated[
+        str | None,
+        typer.Option(metavar="A,B", help="The columns that may be held.", show_default="all"),
+    ] = None,
+    cost: Annotated[
+        float | None, _setting("The charge on what is bought or sold: 0.001 is 10 bp.", "0.0005")
+    ] = None,
+    confidence: Annotated[
+        float | None, _setting("The chance that the robust set holds the covariance.", "0.95")
+    ] = None,
+    inertia: Annotated[float | None, _setting("The controllers' dislike of trades.", "5")] = None,
+    horizon: Annotated[int | None, _setting("The periods that they plan for.", "2")] = None,
+    periods_per_year: Annotated[
+        float | None, _setting("Annualises the results: 252, 52 or 12.", "by the dates")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write weights.csv and tracking.png here.")
+    ] = None,
+    as_json: JsonFlag = False,
+    **reading: Any,
+) -> None:
+    """Back-test robust and nominal index tracking against least squares and equal weights."""
+    from ..data.returns import read_returns
+    from ..finance import backtest
+
+    require_folder(out)
+    held = table.split_columns(stocks)
+    # Read only what is needed, so that other columns may be incomplete.
+    if held and not reading["columns"] and _distinct_names([*held, index]):
+        reading["columns"] = [*held, index]
+    returns = read_returns(prices, **reading)
+    for note in returns.notes:
+        say(f"note: {note}", error=True)
+    settings: dict[str, Any] = {"window": window, "cost": cost, "confidence": confidence}
+    settings |= {"inertia": inertia, "horizon": horizon, "periods_per_year": periods_per_year}
+    given = {name: value for name, value in settings.items() if value is not None}
+    result = backtest(returns, index, stocks=held, progress=True, **given)
+
+    errors, turnover, failed = result.tracking_error, result.turnover, result.failed_steps
+    files = [str(path) for path in result.save(out)] if out else []
+    if as_json:
+        print_json(
+            {"tracking_error": errors, "turnover": turnover, "failed_steps": failed}
+            | {"periods": len(result.periods), "periods_per_year": result.periods_per_year}
+            | {"stocks": result.stocks, "files": files}
+        )
+        return
+    say(
+        f"{len(result.periods):,} periods out of sample, {result.periods_per_year:g} a year. "
+        f"Stocks: {len(result.stocks)}.\n"
+    )
+    print_table(
+        ([name, f"{errors[name]:.2%}", f"{turnover[name]:.2f}", failed[name]] for name in errors),
+        header=["strategy", "tracking error", "turnover a year", "failed steps"],
+    )
+    for file in files:
+        say(f"Wrote {file}")

@@ -1,0 +1,54 @@
+"""A back-test at a glance: how closely each strategy tracks, what it trades, and what it holds."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from ..plot.canvas import literal, new_figure
+
+if TYPE_CHECKING:
+    from .record import Backtest
+
+_NAMED_STOCKS = 12
+_LONGEST_NAME = 24
+
+
+def tracking_figure(result: "Backtest") -> Figure:
+    figure = new_figure(9.5, 8)
+    error, trading, holding = figure.subplots(3, 1, sharex=True, height_ratios=[3, 2, 3])
+    periods = result.periods
+    span = max(2, min(round(result.periods_per_year), len(periods) // 4))
+    for rank, (name, ledger) in enumerate(result.ledgers.items()):
+        misses = ledger.returns - result.index_returns
+        mean, square = (np.convolve(misses**k, np.ones(span) / span, "valid") for k in (1, 2))
+        variance = np.maximum(square - mean**2, 0) * span / (span - 1) * result.periods_per_year
+        style = {"linewidth": 1.2, "zorder": 9 - rank}
+        label = f"{name.replace('_', ' ')}: {result.tracking_error[name]:.2%}"
+        error.plot(periods[span - 1 :], np.sqrt(variance), label=label, **style)
+        label = f"{result.turnover[name]:.2f} a year"
+        trading.plot(periods, ledger.traded.cumsum(), label=label, **style)
+    error.set(ylabel=f"tracking error over {span} periods", ylim=(0, None))
+    trading.set(ylabel="traded so far / wealth")
+
+    weights = result.ledgers["robust"].weights
+    order = np.argsort(-weights.mean(axis=0), kind="stable")
+    named, rest = order[:_NAMED_STOCKS], order[_NAMED_STOCKS:]
+    labels = [literal(result.stocks[stock][:_LONGEST_NAME]) for stock in named]
+    holding.stackplot(
+        periods, weights[:, named].T, labels=labels, colors=colormaps["Set3"](range(12))
+    )
+    if len(rest):
+        top = weights[:, named].sum(axis=1)
+        holding.fill_between(periods, top, 1, color="0.55", lw=0, label=f"{len(rest)} more")
+    holding.set(ylabel="robust weights", ylim=(0, 1), xlim=(periods[0], periods[-1]))
+    for panel in (error, holding):
+        panel.yaxis.set_major_formatter(PercentFormatter(1))
+    for panel in (error, trading, holding):
+        panel.legend(
+            loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small",
+            reverse=panel is holding,
+        )  # fmt: skip
+    return figure

@@ -1,0 +1,51 @@
+"""Past returns as the builders take them: simple returns, one period a row."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ..data.options import flags
+from ..data.returns import read_returns
+from ..data.tables import Table, read_table
+from ..status import InputError
+
+Column = str | int
+
+_LARGEST_RETURN = 1e6
+_LARGEST_MEDIAN = 0.5
+
+
+def simple_returns(source: Any) -> Table:
+    """A table of simple returns. Prices are refused, since they would pass for vast returns."""
+    table = read_table(source)
+    for column in np.flatnonzero(np.median(table.values, axis=0) > _LARGEST_MEDIAN)[:1]:
+        raise InputError(
+            f"{table.source}, {table.title(int(column))}: most values are above "
+            f"{_LARGEST_MEDIAN:g}, so they are not simple returns (0.01 for 1%). Read them with "
+            f"jsisdp.read_returns and {flags('values', 'prices', 'gross', 'percent')}."
+        )
+    for row, column in np.argwhere(table.values > _LARGEST_RETURN)[:1]:
+        raise InputError(
+            f"{table.place(row, column)}: a return of {table.values[row, column]:.3g} is past the "
+            f"limit of {_LARGEST_RETURN:g}. Correct it."
+        )
+    return table if table.periods_per_year else read_returns(table, values="returns", gaps="keep")
+
+
+def stock_columns(table: Table, index: Column, stocks: Iterable[Column] | None) -> list[int]:
+    """Where the stocks are. By default they are all the columns but the index."""
+    benchmark = table.index(index)
+    if stocks is None:
+        picked = [column for column in range(table.values.shape[1]) if column != benchmark]
+    elif isinstance(stocks, str) or not isinstance(stocks, Iterable):
+        picked = [table.index(stocks)]
+    else:
+        picked = [table.index(stock) for stock in stocks]
+    if not picked:
+        raise InputError("stocks: there are none. Give at least one column besides the index.")
+    if benchmark in picked:
+        raise InputError(f"stocks: {table.title(benchmark)} is the index. Leave it out.")
+    for column in np.flatnonzero(np.bincount(picked) > 1)[:1]:
+        raise InputError(f"stocks: {table.title(int(column))} is named twice. Name it once.")
+    return picked

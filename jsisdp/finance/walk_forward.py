@@ -1,0 +1,126 @@
+"""The back-test. Before each period a strategy sees the last `window` returns, and its own weights.
+
+Moving from the drifted weights d to w trades ‖w - d‖₁ of wealth, and the period then returns
+
+    (1 - cost ‖w - d‖₁) (1 + w'r) - 1.
+
+Every strategy gets its first portfolio free, so that no arbitrary start colours the result.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..checks import count, require_memory, scalar
+from ..control.solve import solve
+from ..data.gamma import probability
+from ..progress import progress_bar
+from ..status import InputError
+from .estimates import Belief, Noises, estimate, least_squares, noises
+from .history import Column, simple_returns, stock_columns
+from .record import Backtest, Ledger
+from .tracking import COST, HORIZON, INERTIA, checked_settings, tracking_problem
+
+Weights = Float[np.ndarray, " n"]
+# From the window and the drifted weights, if any yet, to the next weights; `None` if it fails.
+Strategy = Callable[[Noises, Weights | None], Weights | None]
+
+
+def backtest(
+    returns: Any,
+    index: Column,
+    *,
+    stocks: Iterable[Column] | None = None,
+    window: int = 104,
+    confidence: float = 0.95,
+    cost: float = COST,
+    inertia: float = INERTIA,
+    horizon: int = HORIZON,
+    periods_per_year: float | None = None,
+    progress: bool = False,
+) -> Backtest:
+    """Walk the robust and nominal controllers, least squares and equal weights through history.
+
+    `periods_per_year` annualises the results; by default the dates give it. The other arguments
+    are as for `index_tracking`. A controller whose solve fails does not trade in that period.
+    """
+    table = simple_returns(returns)
+    picked, benchmark = stock_columns(table, index, stocks), table.index(index)
+    n, window, confidence = len(picked), count("window", window, least=2), probability(confidence)
+    cost, inertia, horizon = checked_settings(n, cost, inertia, horizon)
+    steps = len(table.values) - window
+    if steps < 2:
+        raise InputError(
+            f"window: {window} periods to learn from and 2 to test on take {window + 2} returns, "
+            f"and {table.source} has {len(table.values)}. Add rows, or shorten --window (window=)."
+        )
+    require_memory("returns", 8 * 12 * steps * n, "Give fewer rows or stocks.")
+    frequency = table.periods_per_year if periods_per_year is None else periods_per_year
+    if frequency is None:
+        raise InputError(
+            f"{table.source} has no dates to annualise by. Give --periods-per-year "
+            "(periods_per_year=): 252 for days, 52 for weeks or 12 for months."
+        )
+    frequency = float(scalar("periods_per_year", frequency, above=0))
+
+    def controller(level: float | None, past: Noises, held: Weights | None) -> Weights | None:
+        known = estimate(past)
+        penalty = known.penalty(0, 0) if held is None else known.penalty(cost, inertia)
+        held = least_squares(past) if held is None else held
+        trade, ok = jax.device_get(_first_trade(known.belief(level), penalty, held, horizon))
+        # The solver keeps the constraints to its tolerance, and the books must keep them exactly.
+        return _invested(np.maximum(held + trade, 0)) if ok else None
+
+    strategies: dict[str, Strategy] = {
+        "robust": functools.partial(controller, confidence),
+        "nominal": functools.partial(controller, None),
+        "least_squares": lambda past, held: least_squares(past),
+        "equal_weight": lambda past, held: np.full(n, 1 / n),
+    }
+    history, outcomes = noises(table.values, benchmark, picked), table.values[window:, picked]
+    ledgers = {}
+    with progress_bar("Back-testing", len(strategies) * steps, progress) as report:
+        for done, (name, strategy) in enumerate(strategies.items()):
+            entries, held = [], None
+            for step, outcome in enumerate(outcomes):
+                wanted = strategy(history[step : step + window], held)
+                entry, held = _book(wanted, held, outcome, cost)
+                entries.append(entry)
+                report(done * steps + step)
+            ledgers[name] = Ledger(*map(np.array, zip(*entries, strict=True)))
+    periods = np.arange(len(history)) + 1 if table.dates is None else table.dates
+    return Backtest(
+        ledgers=ledgers,
+        index_returns=table.values[window:, benchmark],
+        periods=periods[window:],
+        stocks=tuple((table.names and table.names[i]) or f"column {i + 1}" for i in picked),
+        periods_per_year=frequency,
+    )
+
+
+@functools.partial(jax.jit, static_argnames="horizon")
+def _first_trade(
+    noise: Belief, penalty: Float[Array, ""], held: Float[Array, " n"], horizon: int
+) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
+    plan = solve(tracking_problem(noise, penalty, held, horizon))
+    return plan.u0, plan.ok
+
+
+def _book(
+    wanted: Weights | None, held: Weights | None, outcome: Float[np.ndarray, " n"], cost: float
+) -> tuple[tuple[Weights, float, float, bool], Weights]:
+    """One period's row of a `Ledger`, and the weights to which the portfolio then drifts."""
+    fallback = _invested(np.ones_like(outcome)) if held is None else held
+    weights = fallback if wanted is None else wanted
+    traded = 0.0 if held is None else float(np.abs(weights - held).sum())
+    grown = weights * (1 + outcome)
+    entry = weights, (1 - cost * traded) * grown.sum() - 1, traded, wanted is None
+    return entry, _invested(grown) if grown.any() else weights
+
+
+def _invested(amounts: Float[np.ndarray, " n"]) -> Weights:
+    return amounts / amounts.sum()
