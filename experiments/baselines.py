@@ -70,7 +70,8 @@ def second_moment_sdp(problem, chordal=False):
 def _schur(corner, borders, diagonals):
     sizes = [diagonal.shape[0] for diagonal in diagonals]
     rows = [
-        [border.T] + [diagonals[i] if i == j else np.zeros((sizes[i], n)) for j, n in enumerate(sizes)]
+        [border.T]
+        + [diagonals[i] if i == j else np.zeros((sizes[i], n)) for j, n in enumerate(sizes)]
         for i, border in enumerate(borders)
     ]
     return cp.bmat([[corner, *borders], *rows]) >> 0
@@ -109,7 +110,10 @@ def numpy_rollouts(problem, K, paths, steps, seed, chunk=2**13):
     root = np.linalg.cholesky(np.asarray(problem.ambiguity.nominal))
     G = np.einsum("kj,kab->jab", root, np.concatenate([system.C, system.D], axis=2)) @ close
     A, Q = F @ close, close.T @ weight @ close
-    limits = [(np.asarray(c.f), c.H if c.H is None else np.asarray(c.H), float(c.upper)) for c in problem.constraints]
+    limits = [
+        (np.asarray(c.f), c.H if c.H is None else np.asarray(c.H), float(c.upper))
+        for c in problem.constraints
+    ]
     costs, largest = [], 0.0
     mean, second = np.zeros((steps + 1, system.d)), np.zeros((steps + 1, system.d, system.d))
     values, crossed = np.zeros((2, steps + 1, len(limits)))
@@ -130,4 +134,8 @@ def numpy_rollouts(problem, K, paths, steps, seed, chunk=2**13):
                 noise = rng.standard_normal((len(G), x.shape[1]))
                 x = A @ x + sum((Gj @ x) * w for Gj, w in zip(G, noise, strict=True))
         costs.append(cost)
-    return np.concatenate(costs), [total / paths for total in (mean, second, values, crossed)], largest
+    return (
+        np.concatenate(costs),
+        [total / paths for total in (mean, second, values, crossed)],
+        largest,
+    )

@@ -83,14 +83,14 @@ def count(field: str, value: Any, *, least: int = 1, most: int | None = None) ->
 def semidefinite(field: str, matrix: Any) -> Any:
     """The symmetric part of square matrices, which must be semidefinite up to round-off.
 
-    The test is made at unit diagonal, so it does not depend on the units of the coordinates.
+    The test is made near unit diagonal, so that large coordinates do not hide a fault in small ones.
     """
     symmetric = matrix / 2 + matrix.swapaxes(-1, -2) / 2
     if is_traced(matrix) or matrix.size == 0:
         return symmetric
     largest = np.abs(matrix).max(axis=(-1, -2))[..., None]
     diagonal = np.diagonal(matrix, axis1=-2, axis2=-1)
-    root = np.sqrt(np.maximum(diagonal, np.maximum(ROUND_OFF * largest, 1e-300)))
+    root = np.sqrt(np.maximum(diagonal, np.maximum(1e-3 * largest, 1e-300)))
     unit = matrix / root[..., :, None] / root[..., None, :]
     if np.abs(unit - unit.swapaxes(-1, -2)).max() > 10 * ROUND_OFF:
         raise InputError(f"{field} is not symmetric. Check its entries, or give (M + M.T) / 2.")

@@ -1,9 +1,18 @@
 import os
+import tempfile
 
 os.environ["MPLBACKEND"] = "Agg"
+# Compiling is most of the time that tests take. Two experiments run at the default level.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+# The command line keeps compiled programs, and must not do so in the user's own cache.
+_CACHE = tempfile.TemporaryDirectory()
+os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
 
-import jax
-from hypothesis import HealthCheck, settings
+import jax  # noqa: E402
+import pytest  # noqa: E402
+from hypothesis import HealthCheck, settings  # noqa: E402
+
+import jsisdp as js  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -17,3 +26,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+def pytest_unconfigure():
+    _CACHE.cleanup()
+
+
+@pytest.fixture(scope="session")
+def paper():
+    return js.example("paper")

@@ -24,9 +24,9 @@ def checked_start(
     require_x64()
     if not isinstance(problem, Problem):
         raise InputError("problem: give a jsisdp.Problem, such as the result of jsisdp.load(path).")
-    if problem.u_prev.ndim != 1:
+    *batch, d, m = problem.system.B.shape
+    if batch and problem.u_prev.ndim != 1:
         raise InputError("problem is a batch of problems. Map over it with jax.vmap.")
-    d, m = problem.system.d, problem.system.m
     x0 = problem.x0 if x0 is None else x0
     if x0 is None:
         raise InputError("x0 is missing. Give the initial state here, or in the problem.")
@@ -39,7 +39,7 @@ def checked_start(
 
 def start_of(problem: Problem, x: Any, u_prev: Any, cov: Any = None) -> Start:
     """The start at the state `x`, known exactly unless it has a covariance."""
-    lag = problem.system.m * problem.remembers_input
+    lag = len(u_prev) if problem.remembers_input else 0
     mean = jnp.concatenate([x, u_prev]) if lag else x
     if cov is None:
         return Start(mean, constant(0.0, (len(mean), len(mean))))

@@ -78,8 +78,8 @@ class Chances:
         over = mean + self.k * spread
         joins = ~fit.on & self.finite & (jnp.minimum(over, self.k * spread) > tol / 10 * size)
         shift = jnp.where(joins, mean, over)
-        shift = jnp.where(shift > tol / 10 * size, shift, 0)
-        # A row that holds is refitted at a point where it would just hold, so it stays feasible.
+        shift = jnp.where((shift > tol / 10 * size) & (self.penalty < jnp.inf), shift, 0)
+        # This width keeps a row that holds feasible. Only a soft row's excess shifts its centre.
         square = jnp.where(joins, spread**2, self.forms.risks * ((mean - shift) ** 2 + spread**2))
         width = jnp.sqrt(jnp.maximum(square, (NARROWEST * size) ** 2))
         return Fit(fit.on | joins, shift, width), size

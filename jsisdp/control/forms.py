@@ -57,6 +57,12 @@ class Bounds(NamedTuple):
         return (jnp.where(self.hard, 0, self.penalty) * self.excess(values)).sum()
 
     @property
+    def size(self) -> Float[Array, " R"]:
+        """That of the bound nearer zero, so that 1e20 written for infinity does not count."""
+        nearer = jnp.minimum(abs(self.lower), abs(self.upper))
+        return jnp.where(nearer < jnp.inf, nearer, 0)
+
+    @property
     def hard(self) -> Bool[Array, " R"]:
         return self.penalty == jnp.inf
 
@@ -79,6 +85,7 @@ class Forms(eqx.Module):
     linear: Float[Array, "T L z"]
     quadratic: Float[Array, "K z z"]
     bounds: Bounds
+    offsets: Float[Array, " R"]  # what was taken off each row and its bounds
     risks: Float[Array, " chances"]
     start: Start  # from the origin
     origin: Float[Array, "T n"]

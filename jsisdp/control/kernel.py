@@ -97,17 +97,21 @@ def _is_small(part: Any) -> bool:
 
 
 def _marked(fn: _Flat, *operands: Any) -> Sequence[Any]:
+    """XLA aborts on a marked call that ignores a parameter. So one extra result reads them all,
+    and a barrier keeps XLA from replacing any by a constant.
+    """
+
     def inside(*passed: Any) -> Sequence[Any]:
         rest = iter(passed)
         results = fn(*(next(rest) if x.size else jnp.zeros_like(x) for x in operands))
-        # XLA aborts on a marked call that ignores a parameter, so one extra result reads them all.
-        return [*results, sum(x[(0,) * x.ndim].astype(float) for x in passed)]
+        return [*results, sum((x[(0,) * x.ndim].astype(float) for x in passed), jnp.ones(()))]
 
-    results = jax.jit(inside)(*(x for x in operands if x.size))
+    *results, extra = jax.jit(inside)(
+        *jax.lax.optimization_barrier([x for x in operands if x.size])
+    )
     # Marking a value marks the operation that made it.
-    return [
-        set_xla_metadata(x, xla_cpu_small_call="true", inlineable="false") for x in results[:-1]
-    ]
+    set_xla_metadata(extra, xla_cpu_small_call="true", inlineable="false")
+    return results
 
 
 def _in_turn(fn: _Flat, mapped: Sequence[bool], *operands: Any) -> Sequence[Any]:

@@ -62,12 +62,12 @@ def select(condition: Bool[Array, ""], a: Any, b: Any) -> Any:
 
 
 def whiten(
-    a: Float[Array, "n n"], floor: Float[Array, " n"], *, drop: bool
+    a: Float[Array, "n n"], floor: Float[Array, " n"]
 ) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
     """The inverse W of the Cholesky factor, so that a⁻¹ = W'W, and the pivots.
 
-    A pivot at or below its `floor` is raised to it. With `drop` its row is left out instead, and
-    W'W is a generalised inverse. Unlike an eigenvalue cut-off, neither depends on units.
+    A pivot below its `floor` is raised to it, which adds to that diagonal entry of `a`. If that
+    leaves zero, its row is left out. Unlike an eigenvalue cut-off, this does not depend on units.
     """
     n = len(a)
     index = jnp.arange(n)
@@ -79,9 +79,8 @@ def whiten(
             jax.lax.dynamic_index_in_dim(x, k, keepdims=False, allow_negative_indices=False)
             for x in (row, floor)
         )
-        low = pivot <= least
-        scale = 1 / jnp.sqrt(jnp.where(low, 1.0 if drop else least, pivot))
-        row = row * (jnp.where(low, 0.0, scale) if drop else scale)
+        raised = jnp.where(pivot > least, pivot, least)
+        row = row * jnp.where(raised > 0, 1 / jnp.sqrt(jnp.where(raised > 0, raised, 1)), 0)
         rest = rows - outer(jnp.where(index > k, row[:n], 0), row)
         return jnp.where((index == k)[:, None], row[None], rest), jnp.where(
             index == k, pivot, pivots

@@ -88,8 +88,4 @@ def row_sizes(forms: Forms, moments: Moments) -> Float[Array, " R"]:
     slope = mv(forms.quadratic, mean)
     spread = (forms.quadratic * cov).sum(axis=(1, 2))
     quadratic = abs(spread) + abs((slope * mean).sum(1)) + abs(slope * mean)[:, 1:].sum(1)
-    lower, upper = (jnp.where(jnp.isfinite(b), abs(b), jnp.inf) for b in forms.bounds[:2])
-    # The nearer bound counts, so that 1e20 written for infinity loosens nothing.
-    bound = jnp.minimum(lower, upper)
-    terms = join(mv(abs(forms.linear), abs(moments.mean)), quadratic)
-    return terms + jnp.where(bound < jnp.inf, bound, 0)
+    return join(mv(abs(forms.linear), abs(moments.mean)), quadratic) + forms.bounds.size

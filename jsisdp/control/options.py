@@ -1,9 +1,8 @@
 """The settings of `solve`, which `step` and `simulate` pass on."""
 
-import dataclasses
 import functools
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,8 +15,7 @@ METHODS = ("auto", "riccati", "sdp", "exchange", "targeted")
 NEWTON_STEPS = 150
 
 
-@dataclasses.dataclass(frozen=True)
-class Options:
+class Options(NamedTuple):
     method: str = "auto"
     tol: Any = 1e-6
     max_iterations: Any = None
@@ -43,16 +41,17 @@ class Options:
             )
         if method == "riccati" and self.solver is not None:
             raise InputError("solver: method 'riccati' uses no conic solver. Use method='sdp'.")
-        budget, key = self.max_iterations, self.key
+        budget, key, tol = self.max_iterations, self.key, self.tol
         if budget is None:
-            budget = 60 if method == "exchange" else NEWTON_STEPS
-        if not is_traced(budget):
+            budget = constant(np.int32(60 if method == "exchange" else NEWTON_STEPS))
+        elif not is_traced(budget):
             budget = constant(np.int32(count("max_iterations", budget, most=10**6)))
-        tol = scalar("tol", self.tol, above=0, below=1)
+        if not (isinstance(tol, float) and 0 < tol < 1):
+            tol = scalar("tol", tol, above=0, below=1)
         if method != "riccati":
             key = jax.random.key(0) if key is None else random_key("key", key)
-        tol = tol if is_traced(tol) else constant(tol[()])
-        return dataclasses.replace(self, method=method, tol=tol, max_iterations=budget, key=key)
+        tol = tol if isinstance(tol, jax.Array) else constant(float(tol))
+        return self._replace(method=method, tol=tol, max_iterations=budget, key=key)
 
 
 @functools.lru_cache(maxsize=256, typed=True)
@@ -63,5 +62,5 @@ def constant(value: Any, shape: tuple[int, ...] = ()) -> jax.Array:
 
 def checked_options(problem: Problem, given: dict[str, Any]) -> Options:
     """`Options` from keywords."""
-    known = [field.name for field in dataclasses.fields(Options)]
+    known = Options._fields
     return Options(**{one_of("option", k, known): v for k, v in given.items()}).settled(problem)

@@ -2,7 +2,8 @@
 
     H = M + F'P F + Σ_jk W_jk G_j' P G_k,    K = -H_uu⁻¹ H_ux,    P ← H_xx + H_xu K
 
-where x stands for (1, x). An input direction with no curvature is left at zero.
+where x stands for (1, x). An input direction with no curvature gets a trace of it, and an input
+with none at all is left at zero.
 """
 
 from typing import NamedTuple
@@ -16,8 +17,9 @@ from .kernel import scan
 from .linalg import diagonal, mm, mv, symmetric, vm, whiten
 from .moments import expectation, first_state
 
-# A pivot of H_uu this small, beside the terms that were summed for it, is round-off.
-_FLAT = 2e-15
+# Relative to the diagonal, the least pivot of H_uu. It balances the bias that it adds against the
+# round-off that it amplifies, and the solver checks the bias afterwards.
+_RIDGE = 3e-10
 
 
 class Law(NamedTuple):
@@ -25,10 +27,15 @@ class Law(NamedTuple):
 
     K: Float[Array, "*T m p"]
     root: Float[Array, "*T m m"]  # root' root = H_uu⁻¹
-    H_u: Float[Array, "*T m z"]  # the input's rows of H
+    slope: Float[Array, "*T m"]  # half the derivative in the input, at the origin
     bulk: Float[Array, "*T z"]  # the diagonal of H
-    flat: Bool[Array, "*T"]  # H_uu is singular
+    flat: Bool[Array, "*T"]  # H_uu is singular, or nearly
     concave: Bool[Array, "*T"]  # H_uu has a negative eigenvalue
+
+    @property
+    def frozen(self) -> Bool[Array, "*T m"]:
+        """The inputs that have no curvature at all."""
+        return diagonal(self.root) == 0
 
 
 def pull_back(plant: Dynamics, P: Float[Array, "*k p p"]) -> Float[Array, "*k z z"]:
@@ -47,10 +54,12 @@ def backward_step(
     reach = jnp.sqrt(jax.lax.stop_gradient(abs(bulk[1:])))
     noise = (abs(plant.G * plant.GW)[1:, :, p:] * reach[:, None, None] ** 2).sum(axis=(0, 1))
     terms = abs(diagonal(M)[p:]) + vm(reach, abs(plant.F[1:, p:])) ** 2 + noise
-    root, pivots = whiten(H[p:, p:], _FLAT * terms, drop=True)
+    own = jax.lax.stop_gradient(diagonal(H)[p:])
+    floor = _RIDGE * jnp.where(own > 1e-13 * terms, own, terms) + 2e-15 * terms
+    root, pivots = whiten(H[p:, p:], floor)
     half = mm(root, H[p:, :p])
-    flat, concave = jnp.any(pivots <= _FLAT * terms), jnp.any(pivots < -1e-9 * terms)
-    law = Law(-mm(root.T, half), root, H[p:], diagonal(H), flat, concave)
+    flat, concave = jnp.any(pivots <= floor), jnp.any(pivots < -1e-9 * terms)
+    law = Law(-mm(root.T, half), root, H[p:, 0], diagonal(H), flat, concave)
     return symmetric(H[:p, :p] - mm(half.T, half)), law
 
 

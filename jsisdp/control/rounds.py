@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..status import Status
-from .chance import NARROWEST, Chances, Each, Fit, objective
+from .chance import NARROWEST, Chances, Fit, objective
 from .dual import solver as dual
 from .forms import Forms
 from .solution import Solution, blank, code
@@ -22,8 +22,8 @@ class _Round(NamedTuple):
     fit: Fit  # for the next solve
     solution: Solution  # of the last
     solved_at: Fit
-    pace: Each  # the multiple of its plain step that each width takes
-    step: Each
+    pace: Float[Array, "2 chances"]  # the multiple of its plain step that a shift or width takes
+    step: Float[Array, "2 chances"]
     looseness: Float[Array, ""]  # the cost that the bounds' slack may account for
     number: Int[Array, ""]
     done: Bool[Array, ""]
@@ -42,8 +42,12 @@ def tighten(
         solution = solution._replace(iterations=solution.iterations + last.iterations)
         mean, spread = chances.overshoot(solution.moments)
         plain, size = chances.refitted(fit, solution.moments, tol)
-        width, joins = plain.width, plain.on & ~fit.on
-        step = jnp.where(fit.on, jnp.log(width / fit.width), 0)
+        joins = plain.on & ~fit.on
+        # In units of the width: a narrow row moves little, however hard it is pulled.
+        step = jnp.stack(
+            [k * (plain.shift - fit.shift) / fit.width, jnp.log(plain.width / fit.width)]
+        )
+        step = jnp.where(fit.on[None], step, 0)
         price = solution.multipliers[-count:]
         stood = chances.bound_on(fit, mean, spread)
         gain = (price * (stood - chances.bound_on(plain, mean, spread))).sum()
@@ -51,14 +55,17 @@ def tighten(
         value = objective(forms, solution.moments)
         stake = jnp.where(feasible, 1e-3 * tol * value, 1e-5 * (price * size).sum())
 
-        # Widths that keep moving one way speed up. If that did harm, all go back to plain steps.
+        pinned = (price * size > stake) & ((abs(step[0]) > 1e-3) | (step[1] > 1e-3))
+
+        # What keeps moving one way speeds up. If that did harm, all go back to plain steps.
         harmed = (last.status == Status.SOLVED) & ~(value <= objective(forms, last.moments))
         pace = jnp.where((step * state.step > 0) & feasible & ~harmed, 1.6 * state.pace, 1.0)
-        stride = jnp.clip((pace - 1) * step, -1.0, 1.0)
-        bold = plain._replace(width=jnp.maximum(width * jnp.exp(stride), NARROWEST * size))
+        shift = jnp.maximum(plain.shift + (pace[0] - 1) * (plain.shift - fit.shift), 0)
+        width = plain.width * jnp.exp(jnp.clip((pace[1] - 1) * step[1], -1.0, 1.0))
+        bold = Fit(plain.on, shift, jnp.maximum(width, NARROWEST * size))
         hasty = jnp.any(state.pace > 1)
         usable = feasible | (solution.status == Status.INFEASIBLE)
-        settled = ~joins.any() & (gain <= stake) & (feasible | ~hasty)
+        settled = ~jnp.any(joins | (pinned & feasible)) & (gain <= stake) & (feasible | ~hasty)
         done = jnp.where(usable, settled, ~hasty & ~(solution.status == Status.INACCURATE))
         done |= ~feasible & ~plain.on.any()
         looseness = (price * (stood - mean - k * spread)).sum()
@@ -69,14 +76,22 @@ def tighten(
     nothing = blank(chances.restated(fit))
     zero = jnp.zeros((), jnp.int32)
     state = _Round(
-        fit, nothing, fit, jnp.ones(count), jnp.zeros(count), jnp.zeros(()), zero, zero > 0
+        fit,
+        nothing,
+        fit,
+        jnp.ones((2, count)),
+        jnp.zeros((2, count)),
+        jnp.zeros(()),
+        zero,
+        zero > 0,
     )
     state = loop(lambda state: ~state.done & (state.number < _ROUNDS), advance, state)
     solution = state.solution
     unfinished = ~state.done & (solution.status == Status.SOLVED)
     solution = solution._replace(
         status=jnp.where(unfinished, code(Status.ITERATION_LIMIT), solution.status),
-        lower_bound=solution.lower_bound - jnp.maximum(state.looseness, 0),
+        # The looseness is a first-order estimate, so it is taken ten times over.
+        lower_bound=solution.lower_bound - 10 * jnp.maximum(state.looseness, 0),
     )
     return solution, state.solved_at
 

@@ -131,10 +131,14 @@ class _View:
             table=tuple(map(tuple, table.tolist())),
             chances=tuple((t * L + i, sign) for t, i, sign in chances),
         )
+        # With the origin's part moved to the bounds, a row's size is that of what can vary.
+        offsets = join(first.forms[..., 0], jnp.zeros(len(stages)))
+        lower, upper, penalty = map(join, first.bounds, second.bounds)
         return {
-            "linear": first.forms,
+            "linear": padded(first.forms[..., 1:], (1, 0)),
             "quadratic": second.forms,
-            "bounds": Bounds(*map(join, first.bounds, second.bounds)),
+            "bounds": Bounds(lower - offsets, upper - offsets, penalty),
+            "offsets": offsets,
             "risks": jnp.concatenate(risks),
             "layout": layout,
         }

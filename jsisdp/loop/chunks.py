@@ -4,10 +4,10 @@ A chunk is a range of path numbers, and a path depends on nothing but the key an
 neither the chunks nor where they run can change a result.
 """
 
-import concurrent.futures
 import math
+import os
 from collections.abc import Callable
-from concurrent.futures import Executor
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -43,6 +43,7 @@ def in_chunks(
     join: Callable[[list[Any]], Any],
     executor: Executor | None,
     progress: bool,
+    compiled: bool = True,
 ) -> Any:
     """The joined results of all paths, or after Ctrl-C of the finished ones, marked as partial."""
     if executor is not None and not isinstance(executor, Executor):
@@ -51,31 +52,41 @@ def in_chunks(
         )
     # Chunks of one size need one compilation.
     size = math.ceil(paths / math.ceil(paths / count("chunk", chunk)))
+    size += -size % 8 * (size > 64)  # whole vector registers
     ranges = [(first, size, min(size, paths - first)) for first in range(0, paths, size)]
     parts: list[Any] = []
-    futures = []
-    with progress_bar("Simulating", paths, progress) as report:
+    futures: dict[int, Future[Any]] = {}
+    # One compiled loop keeps one core busy, so the other cores take other chunks.
+    cores = (os.cpu_count() or 1) if compiled and jax.local_device_count() == 1 else 1
+    with (
+        progress_bar("Simulating", paths, progress) as report,
+        ThreadPoolExecutor(cores) as threads,
+    ):
         try:
-            if executor is not None:
-                portable = jax.tree.map(
-                    lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, job
-                )
-                futures = [executor.submit(_remotely, work, portable, *each) for each in ranges]
             for i, each in enumerate(ranges):
                 try:
+                    # The threads wait for the first chunk, which compiles.
+                    if (i == 0 and executor) or (i == 1 and not executor and cores > 1):
+                        pool, sent = (executor, _portable(job)) if executor else (threads, job)
+                        for j in range(i, len(ranges)):
+                            futures[j] = pool.submit(_remotely, work, sent, *ranges[j])
                     parts.append(
-                        futures[i].result() if futures else jax.device_get(work(job, *each))
+                        futures[i].result() if i in futures else jax.device_get(work(job, *each))
                     )
-                except concurrent.futures.BrokenExecutor:  # a worker died, and took its pool along
+                except BrokenExecutor:  # a worker died, and took its pool along
                     parts.append(jax.device_get(work(job, *each)))
                 report(each[0] + each[2])
         except KeyboardInterrupt:
             if not parts:
                 raise
         finally:
-            for future in futures:
+            for future in futures.values():
                 future.cancel()
     return marked_partial(join(parts), len(parts) < len(ranges))
+
+
+def _portable(job: Any) -> Any:
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, job)
 
 
 def _remotely(work: Work, job: Any, *chunk: int) -> Any:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from ..checks import on_device, real, scalar
 from ..model.arrays import side, weight
 from ..status import InputError, one_of
+from .normal import normal
 
 Sampler = Callable[[Array, tuple[int, int]], Float[Array, "steps q"]]
 
@@ -57,7 +58,7 @@ class Gaussian(_Shaped):
     """Gaussian noise with the covariance `cov`: by default, the set's nominal one."""
 
     def _white(self, key: Array, shape: tuple[int, int]) -> Array:
-        return jax.random.normal(key, shape)
+        return normal(key, shape)
 
 
 class Uniform(_Shaped):
@@ -77,9 +78,9 @@ class StudentT(_Shaped):
         self.df = on_device(scalar("noise.df", df, above=2))
 
     def _white(self, key: Array, shape: tuple[int, int]) -> Array:
-        normal, mixing = jax.random.split(key)
+        key, mixing = jax.random.split(key)
         chi_square = jax.random.chisquare(mixing, self.df, (shape[0], 1))
-        return jax.random.normal(normal, shape) * jnp.sqrt((self.df - 2) / chi_square)
+        return normal(key, shape) * jnp.sqrt((self.df - 2) / chi_square)
 
 
 class Resampled(eqx.Module):

@@ -1,6 +1,8 @@
 """Simulated paths, and their summary."""
 
 import dataclasses
+import functools
+import math
 from typing import Any
 
 import equinox as eqx
@@ -78,36 +80,43 @@ def applicable(problem: Problem, steps: int) -> np.ndarray:
     return np.array(masks, dtype=bool).reshape(-1, steps + 1).T
 
 
-def constraint_values(problem: Problem, t: Array, x: Array, u: Array, u_prev: Array) -> Array:
-    """Each named constraint's realised value, its lower bound and its upper bound."""
-    vectors = {"stage": jnp.concatenate([x, u]), "input": u, "rate": u - u_prev}
-    found = [jnp.zeros((3, 0))]
+def _judged(problem: Problem, final: bool, t: Array, x: Array, u: Array, u_prev: Array) -> list:
+    """For each constraint, its realised values and whether they are beyond its bounds."""
+    vectors, found = {"stage": jnp.concatenate([x, u]), "input": u, "rate": u - u_prev}, []
     for constraint in problem.constraints:
         v = vectors.get(constraint.on, x)
         rows = constraint.rows(len(v), t[None])
         value = times(rows.f[0], v) + (0 if rows.H is None else _square(rows.H[0, 0], v))
-        found.append(jnp.stack([value, rows.lower[0], rows.upper[0]]))
-    return jnp.concatenate(found, axis=1)
+        # An input that the plan holds at its bound is not across it, whatever the round-off.
+        lower, upper = rows.lower[0], rows.upper[0]
+        beyond = (value > upper + 1e-7 * abs(upper) + 1e-12) | (
+            value < lower - 1e-7 * abs(lower) - 1e-12
+        )
+        skipped = constraint.on == "terminal" and not final
+        found.append((0 * rows.f[0, :, 0],) * 2 if skipped else (value, 1.0 * beyond))
+    return found
 
 
 def statistics(
-    problem: Problem, t: Array, x: Array, u: Array, u_prev: Array, share: Array
+    problem: Problem, t: Array, x: Array, u: Array, u_prev: Array, share: Array, final: bool = True
 ) -> tuple:
     """One step's mean, covariance, constraint values and crossings. Paths are the last axis."""
 
-    def judged(x: Array, u: Array, u_prev: Array) -> tuple[Array, Array]:
-        value, lower, upper = constraint_values(problem, t, x, u, u_prev)
-        # An input that the plan holds at its bound is not across it, whatever the round-off.
-        slack = 1e-7 * abs(value) + 1e-12
-        return value, (value > upper + slack) | (value < lower - slack)
-
     def average(array: Array) -> Array:
-        return array @ share
+        # Adding slices first vectorises, and spares XLA a trip through memory.
+        terms = array * share.reshape((1,) * (array.ndim - 1) + share.shape)
+        return sum(jnp.split(terms, math.gcd(len(share), 8), axis=-1)).sum(axis=-1)  # type: ignore[union-attr]
 
-    values, crossed = jax.vmap(judged, in_axes=1, out_axes=1)(x, u, u_prev)
+    judge = functools.partial(_judged, problem, final, t)
+    judged = jax.tree.map(average, jax.vmap(judge, in_axes=1, out_axes=1)(x, u, u_prev))
+    values, crossed = (
+        jnp.concatenate([jnp.zeros(0), *(pair[i] for pair in judged)]) for i in (0, 1)
+    )
     mean = average(x)
     centred = x - mean[:, None]
-    return mean, (centred * share[None]) @ centred.T, average(values), average(crossed * 1.0)
+    if len(x) > 4:
+        return mean, (centred * share[None]) @ centred.T, values, crossed
+    return mean, average(centred[:, None] * centred[None]), values, crossed
 
 
 def summary_of(

@@ -70,7 +70,7 @@ def simulate(
             raise InputError("method: only 'riccati' can be traced by jit, vmap and grad.")
         # Predicted plans are the same on every path, so paths in one chunk share them.
         chunk = chunk or (paths if restart == "predicted" else 1)
-        return in_chunks(_on_host, job, paths, chunk, joined_runs, executor, progress)
+        return in_chunks(_on_host, job, paths, chunk, joined_runs, executor, progress, False)
     if is_traced(job):
         return _compiled_chunk(job, 0, paths, paths)
     chunk = _a_second_of_paths(world, restart) if chunk is None else chunk

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..checks import count, is_traced, random_key
+from ..checks import count, random_key
 from ..control.arguments import checked_start
+from ..model.arrays import shaped
 from ..model.problem import Problem
 from ..model.system import System, with_noises
 from ..status import InputError
@@ -55,9 +56,8 @@ class World(eqx.Module):
 
 
 def checked_world(problem: Problem, x0: Any, key: Any, steps: Any, noise: Any, plant: Any) -> World:
-    x0 = checked_start(problem, x0)[0].mean[: problem.system.d]
-    if not is_traced(x0) and not jnp.isfinite(x0).all():
-        raise InputError("x0 holds a NaN or an infinity. Give a finite state.")
+    checked_start(problem, x0)
+    x0 = shaped("x0", problem.x0 if x0 is None else x0, (problem.system.d,), timed=False)
     key, steps = random_key("key", key), count("steps", steps, most=MAX_STEPS)
     sampler = sampler_for(noise, problem.ambiguity.nominal, steps)
     kind = str(jax.random.key_impl(key))

@@ -42,7 +42,7 @@ class Bounded(eqx.Module):
         self.name = name
         self.on = one_of(self.field("on"), on, PLACES)
         if steps is not None:
-            listed = steps if isinstance(steps, Iterable) and np.ndim(list(steps)) else [steps]
+            listed = steps if isinstance(steps, Iterable) and getattr(steps, "ndim", 1) else [steps]
             steps = tuple(sorted({count(self.field("steps"), t, least=0) for t in listed}))
         self.steps = steps
         self.penalty = self._number("penalty", penalty)

@@ -109,7 +109,7 @@ def factorise(forms: Forms, hessian: Hessian, D: Float[Array, " R"]) -> Factor:
         Pi, errors = carry
         from_state, from_noise, pushes, D = stage
         joint = _joint(from_state, from_noise, Pi)
-        root, _ = whiten(joint[:L, :L] + _on_diagonal(D), D, drop=False)
+        root, _ = whiten(joint[:L, :L] + _on_diagonal(D), D)
         gain = mm(root, joint[:L, L:])
         outputs = mm(errors, from_state.T) + mm(pushes, from_noise.T)
         border = mm(outputs[:, :L], root.T)
@@ -120,7 +120,7 @@ def factorise(forms: Forms, hessian: Hessian, D: Float[Array, " R"]) -> Factor:
     _, (root, gain, border) = scan(step, start, (*hessian[:3], linear))
     border = border.swapaxes(0, 1).reshape(count, T * L)
     left = hessian.block + _on_diagonal(quadratic) - mm(border, border.T)
-    return Factor(hessian.from_state, root, gain, border, whiten(left, quadratic, drop=False)[0])
+    return Factor(hessian.from_state, root, gain, border, whiten(left, quadratic)[0])
 
 
 def _on_diagonal(D: Float[Array, " n"]) -> Float[Array, "n n"]:

@@ -79,7 +79,8 @@ def start(bounds: Bounds, scale: Scale) -> Path:
 class Newton:
     """The Newton equations at an iterate, reduced to one unknown for each row."""
 
-    def __init__(self, bounds: Bounds, path: Path):
+    def __init__(self, bounds: Bounds, path: Path, surging: Bool[Array, ""]):
+        self.surging = surging  # the dual value is far above the cost, so multipliers must grow
         self.path, self.g = path, _overshoot(bounds, path.values)
         self.inverse = ratio(1.0, path.x)
         self.give = ratio(1.0, path.z[0] * self.inverse[0] + path.z[1] * self.inverse[1])
@@ -106,9 +107,12 @@ class Newton:
         closing = jnp.maximum(-dx * self.inverse, ratio(-dz, z)).max()
         full, pairs = 1 / jnp.maximum(closing, 1), jnp.maximum(live.sum(), 1)
         tau, reached = (x * z).sum() / pairs, ((x + full * dx) * (z + full * dz)).sum() / pairs
-        # Quadratic rows lag behind their linearisation, and τ must not run ahead of them.
+        # If τ runs ahead of the equations, the steps jam against the boundary. So it falls slowly
+        # while quadratic rows lag behind their linearisation, and rises while multipliers surge.
         lag = (x[0] * abs(self.g + z[0] - z[1])).sum() / pairs
-        centre = jnp.maximum(ratio(reached, tau) ** 3 * tau, jnp.minimum(1e-3 * lag, 0.3 * tau))
+        unmet = (x[0] * jnp.maximum(self.g - z[1], 0)).sum() / pairs
+        least = jnp.maximum(jnp.minimum(1e-3 * lag, 0.3 * tau), 1e-2 * unmet * self.surging)
+        centre = jnp.maximum(ratio(reached, tau) ** 3 * tau, least)
         length, ascent = 1 / jnp.maximum(closing / 0.995, 1), (dy * slopes).sum()
         path = self.path._replace(dx=dx, dz=dz, length=length, ascent=ascent)
         return path, jnp.where(live, centre - full * dx * dz, 0)

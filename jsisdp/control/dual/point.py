@@ -14,7 +14,6 @@ from ..forms import Bounds, Forms
 from ..linalg import padded, ratio, vm
 from ..moments import Gains, Moments, expectation, means, row_sizes, row_values, with_covariances
 from ..riccati import Law, Response, respond, sweep
-from ..solution import over_time
 
 
 class Point(NamedTuple):
@@ -67,16 +66,6 @@ def slackness(bounds: Bounds, point: Point) -> Float[Array, " R"]:
     bound = jnp.where(multipliers > 0, bounds.upper, bounds.lower)
     charge = jnp.where(bounds.hard, 0, bounds.penalty) * bounds.excess(values)
     return charge + multipliers * jnp.where(multipliers == 0, 0, bound - values)
-
-
-def units(forms: Forms, point: Point, reach: Float[Array, " R"]) -> Float[Array, " R"]:
-    """The unit of each row's excess.
-
-    A row held at a bound of zero has no size of its own. It borrows one from its other stages, and
-    from `reach`: how far the cost at stake could move it.
-    """
-    borrowed = over_time(forms, 1e-3 * point.sizes + 1e-5 * reach)
-    return jnp.where(point.sizes < 1e-5 * borrowed, borrowed, point.sizes)
 
 
 def residual(bounds: Bounds, point: Point, unit: Float[Array, " R"]) -> Float[Array, ""]:

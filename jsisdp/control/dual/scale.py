@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float
 
 from ..forms import Bounds, Forms, join
 from ..linalg import ratio
+from ..solution import over_time
 from .hessian import Hessian
-from .point import Point, units
+from .point import Point
 
 
 class Scale(NamedTuple):
@@ -33,6 +34,16 @@ class Scale(NamedTuple):
         """How far the cost at stake could move each row."""
         return jnp.sqrt(self.give * self.stake)
 
+    def units(self, forms: Forms, point: Point) -> Float[Array, " R"]:
+        """The unit of each row's excess.
+
+        A row held at a bound of zero has no size of its own. It borrows one from its other stages,
+        from its reach, and from the round-off in its multiplier's pull.
+        """
+        pull = jnp.minimum(1e-7 * self.give * abs(point.multipliers), 0.1 * self.sizes)
+        borrowed = over_time(forms, 1e-3 * point.sizes + 1e-5 * self.reach + pull)
+        return point.sizes + jnp.where(forms.bounds.size < 1e-5 * borrowed, borrowed, 0)
+
 
 def measure(forms: Forms, free: Point, hessian: Hessian, tol: Float[Array, ""]) -> Scale:
     excess = forms.bounds.excess(free.values)
@@ -41,8 +52,8 @@ def measure(forms: Forms, free: Point, hessian: Hessian, tol: Float[Array, ""]) 
     scale = Scale(free.values, free.sizes, hessian.diagonal, mend, free.cost, none, none[0])
     scale = scale._replace(stake=abs(free.cost) + scale.dearest_repair(forms.bounds))
     # An input with no curvature is frozen, so rows may look stuck that are not.
-    stuck = hessian.stuck & ~free.law.flat.any()
-    broken = excess > tol * units(forms, free, scale.reach)
+    stuck = hessian.stuck & ~free.law.frozen.any()
+    broken = excess > tol * scale.units(forms, free)
     linear, quadratic = forms.split(stuck & ~broken)
     return scale._replace(
         stake=jnp.where(scale.stake > 0, scale.stake, 1),

@@ -17,7 +17,7 @@ from ..linalg import select
 from ..solution import FIRMNESS, softened
 from . import active_set, interior
 from .hessian import Hessian, back_substitute, curvature, factorise
-from .point import Point, evaluate, fixed_law, residual, slackness, units
+from .point import Point, evaluate, fixed_law, residual, slackness
 from .scale import Scale, measure
 
 QUICK = -1  # the tier of the active-set steps; 0 is the problem as given, and 1 and 2 are softened
@@ -35,18 +35,19 @@ class Record(NamedTuple):
 
     multipliers: Float[Array, " R"]
     error: Float[Array, ""]
-    ray: Float[Array, ""]  # the largest dual value, relative to the cost
-    marks: Float[Array, " 2"]  # the error and 1 / ray, when either last halved
+    marks: Float[Array, " 3"]  # the error, 1 / ray and the gap, each when it last halved
     stale: Int[Array, ""]  # the steps since
     steps: Int[Array, ""]
 
     def after(self, multipliers: Array, error: Array, ray: Array) -> "Record":
         best = select(error <= self.error, (multipliers, error), self[:2])
-        ray = jnp.where(ray > self.ray, ray, self.ray)
-        now = jnp.stack([best[1], 1 / jnp.maximum(ray, 1e-3)])
-        better = jnp.any(now < self.marks / 2)
-        marks, stale = jnp.where(better, now, self.marks), jnp.where(better, 0, self.stale + 1)
-        return Record(*best, ray, marks, stale, self.steps + 1)
+        now = jnp.stack([error, 1 / jnp.maximum(ray, 1e-3), jnp.maximum(abs(ray), 1e-7)])
+        better = now < self.marks / 2
+        marks, stale = (
+            jnp.where(better, now, self.marks),
+            jnp.where(better.any(), 0, self.stale + 1),
+        )
+        return Record(*best, marks, stale, self.steps + 1)
 
 
 class State(NamedTuple):
@@ -73,7 +74,7 @@ def search(forms: Forms, warm: Float[Array, " R"], tol: Array, budget: Array) ->
         scale, tier, first = state.scale, state.tier, state.steps == 0
         quick, bounds = tier == QUICK, _bounds(forms, scale, tier)
         point = evaluate(forms, state.trial, fixed)
-        error = residual(bounds, point, units(forms, point, scale.reach))
+        error = residual(bounds, point, scale.units(forms, point))
         at_stake = (
             abs(point.cost)
             + bounds.charge(point.values)
@@ -89,8 +90,8 @@ def search(forms: Forms, warm: Float[Array, " R"], tol: Array, budget: Array) ->
         stalled = record.stale >= jnp.where(record.error < tol, 5, _PATIENCE)
         spent = jnp.where(tier > 0, record.steps, state.steps) >= budget
         solved = (record.error <= aim) | (first & point.law.concave.any())
-        over = solved | jnp.where(quick, gave_up, stalled | spent | (record.ray >= _RAY))
-        infeasible = (record.error > tol) & (record.ray > _STALLED_RAY) & (tier < 2)
+        over = solved | jnp.where(quick, gave_up, stalled | spent | (ray >= _RAY))
+        infeasible = (record.error > tol) & (ray > _STALLED_RAY) & (tier < 2)
         restart = over & ~solved & ~state.closing & jnp.where(quick, ~first & ~spent, infeasible)
         closing = state.closing | (over & ~restart)
         done = state.closing | (closing & (error <= record.error))
@@ -119,7 +120,11 @@ def search(forms: Forms, warm: Float[Array, " R"], tol: Array, budget: Array) ->
 
         trial, path = jax.lax.switch(
             jnp.where(restart, 0, jnp.where(onward & ~warms, 1, 2)),
-            [fresh, lambda: _newton(forms, bounds, point, hessian, state.path, quick), retreat],
+            [
+                fresh,
+                lambda: _newton(forms, bounds, point, hessian, state.path, quick, ray > 1),
+                retreat,
+            ],
         )
         # A softened problem is another problem, so the best of the last one is forgotten.
         kept = jnp.where(tier > 0, jnp.inf, record.error)
@@ -140,7 +145,7 @@ def search(forms: Forms, warm: Float[Array, " R"], tol: Array, budget: Array) ->
 
 def _record(multipliers: Array, error: Array) -> Record:
     zero = jnp.zeros((), jnp.int32)
-    return Record(multipliers, error, jnp.zeros(()), jnp.full(2, jnp.inf), zero, zero)
+    return Record(multipliers, error, jnp.full(3, jnp.inf), zero, zero)
 
 
 def _blank(make: Callable[[], Any]) -> Any:
@@ -155,12 +160,18 @@ def _bounds(forms: Forms, scale: Scale, tier: Array) -> Bounds:
 
 
 def _newton(
-    forms: Forms, bounds: Bounds, point: Point, hessian: Hessian, path: interior.Path, quick: Array
+    forms: Forms,
+    bounds: Bounds,
+    point: Point,
+    hessian: Hessian,
+    path: interior.Path,
+    quick: Array,
+    surging: Array,
 ) -> tuple[Array, interior.Path]:
     """One step of either method: one solve for the quick, and two for the sure."""
     rows = active_set.guess(bounds, point, hessian)
     D, rhs = active_set.system(rows, point, hessian)
-    equations = interior.Newton(bounds, path.accepted(point))
+    equations = interior.Newton(bounds, path.accepted(point), surging)
     factor = factorise(forms, hessian, jnp.where(quick, D, equations.D))
 
     def solve(_: Array, carry: tuple[Array, interior.Path, Array]) -> tuple:

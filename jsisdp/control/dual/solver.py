@@ -7,12 +7,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...status import Status
 from ..forms import Forms
-from ..linalg import diagonal, mv
+from ..linalg import diagonal
 from ..moments import Moments, expectation, with_covariances
 from ..solution import Solution, code
 from .active_set import guess
 from .hessian import OUT, back_substitute, curvature, factorise
-from .point import Point, evaluate, slackness, units
+from .point import Point, evaluate, slackness
 from .search import search
 
 
@@ -25,19 +25,21 @@ def solve(
         end = search(forms, warm, tol, budget)
         point, error, steps = end.point, end.record.error, end.steps - 1
         excess = jnp.where(forms.bounds.hard, forms.bounds.excess(point.values), 0)
-        gave = (end.tier > 0) & ~jnp.all(excess <= tol * units(forms, point, end.scale.reach))
+        gave = (end.tier > 0) & ~jnp.all(excess <= tol * end.scale.units(forms, point))
     else:
         point, error, steps = evaluate(forms, warm), jnp.zeros(()), jnp.zeros((), jnp.int32)
         gave = jnp.array(False)
     moments, met = _moments(forms, point), ~gave & (error <= tol)
+    pulled = point.law.slope + point.response.slope != 0
     status = _first_of(
         (~_is_valid(forms), Status.INVALID_INPUT),
         (point.law.concave.any() & (steps == 0), Status.UNBOUNDED),
-        (point.law.flat.any() & (~met | _leaks(forms, point)), Status.SINGULAR),
+        (jnp.any(point.law.frozen & (pulled | ~met)), Status.SINGULAR),
         (~jnp.isfinite(point.cost + moments.cov.sum()), Status.NUMERICAL_FAILURE),
         (gave, Status.INFEASIBLE),
         (met & _passes_agree(forms, point, moments, tol), Status.SOLVED),
         (~met & (steps >= budget), Status.ITERATION_LIMIT),
+        (point.law.flat.any(), Status.SINGULAR),
         (error < 1e-2, Status.INACCURATE),
         otherwise=code(Status.NUMERICAL_FAILURE),
     )
@@ -75,15 +77,6 @@ def _passes_agree(forms: Forms, point: Point, moments: Moments, tol: Array) -> B
     mismatch = cost + terms.sum() - point.least - point.response.price
     noise = 1e-14 * abs(point.law.bulk * diagonal(moments.second)).sum()
     return abs(mismatch) <= tol * (abs(cost) + abs(terms).sum()) + noise
-
-
-def _leaks(forms: Forms, point: Point) -> Bool[Array, ""]:
-    """Whether the Lagrangian still slopes along an input that has no curvature."""
-    p, H_u, slope = 1 + forms.s, point.law.H_u, point.response.slope
-    at_origin = jnp.concatenate([jnp.eye(1, p).repeat(len(H_u), axis=0), point.K[:, :, 0]], axis=1)
-    terms = mv(abs(H_u), abs(at_origin)) + abs(slope)
-    pulled = jnp.any(point.multipliers != 0)
-    return pulled & jnp.any(abs(mv(H_u, at_origin) + slope) > 1e-7 * terms.max(axis=0)[None])
 
 
 @solve.defjvp

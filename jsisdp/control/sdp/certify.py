@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from ...model.ambiguity import Ambiguity
 from ...status import Status
 from ..forms import Dynamics, Forms
-from ..linalg import mv, padded, ratio, sandwich
+from ..linalg import mv, padded, sandwich
 from ..moments import (
     Gains,
     Moments,
@@ -15,10 +15,11 @@ from ..moments import (
     expectation,
     first_state,
     means,
+    propagate,
     row_sizes,
     row_values,
-    with_covariances,
 )
+from ..riccati import sweep
 from ..solution import Solution, code
 from .worst import Room, search
 
@@ -33,6 +34,12 @@ def _policy(moments: Moments, guide: Float[Array, "T m s"]) -> Gains:
     variances, directions = jnp.linalg.eigh(xx)
     inverse = jnp.maximum(variances, 0) / (variances**2 + _FAINT**2)
     gains = guide + (ux - guide @ xx) @ (directions * inverse[:, None, :]) @ directions.mT
+    return _through(mean, gains)
+
+
+def _through(mean: Float[Array, "T z"], gains: Float[Array, "T m s"]) -> Gains:
+    """The policy with these gains that keeps to these means."""
+    p = 1 + gains.shape[2]
     K = jnp.concatenate([(mean[:, p:] - mv(gains, mean[:, 1:p]))[..., None], gains], axis=2)
     return K.at[-1].set(0)
 
@@ -87,14 +94,26 @@ def certify(
     key: Array,
 ) -> tuple[Solution, Float[Array, ""]]:
     """The policy with its own moments, and its larger of relative excess and relative gap."""
-    K = _policy(claimed, guide)
+    bounds = forms.bounds
+
+    def judged(K: Gains) -> tuple[Gains, Moments, Array]:
+        if ambiguity.vertex_count == 1:
+            moments = propagate(forms, K)
+        else:
+            moments = _bounds(forms, ambiguity, K, claimed, key)
+        values, sizes = row_values(forms, moments), jnp.maximum(row_sizes(forms, moments), 1)
+        cost = expectation(forms.M, moments).sum() + bounds.charge(values)
+        excess = (bounds.excess(values) * bounds.hard / sizes).max(initial=0)
+        return K, moments, jnp.maximum(excess, abs(cost - relaxed_value) / jnp.maximum(cost, 1))
+
     if ambiguity.vertex_count == 1:
-        moments = with_covariances(forms, K, means(forms, K))
+        # The multipliers give the gains too, often to more digits than the moments do.
+        gains = sweep(forms, jnp.maximum(forms.split(multipliers)[1], 0))[0].K[:, :, 1:]
+        both = jnp.stack([_through(claimed.mean, gains), _policy(claimed, gains)])
+        found = jax.lax.map(judged, both)
+        pick = jnp.where(found[2][0] <= jnp.maximum(found[2][1], 1e-8), 0, 1)
+        K, moments, error = jax.tree.map(lambda x: x[pick], found)
     else:
-        moments = _bounds(forms, ambiguity, K, claimed, key)
-    bounds, values = forms.bounds, row_values(forms, moments)
-    cost = expectation(forms.M, moments).sum() + bounds.charge(values)
-    excess = ratio(bounds.excess(values) * bounds.hard, jnp.maximum(row_sizes(forms, moments), 1))
-    error = jnp.maximum(excess.max(initial=0), abs(cost - relaxed_value) / jnp.maximum(cost, 1))
+        K, moments, error = judged(_policy(claimed, guide))
     one = jnp.ones((), jnp.int32)
     return Solution(code(Status.SOLVED), K, moments, multipliers, relaxed_value, one), error

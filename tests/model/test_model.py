@@ -1,0 +1,82 @@
+import control
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jsisdp as js
+from tests import reference
+
+I2 = np.eye(2)
+SYSTEM, COST = js.System(I2, [0, 1]), js.Cost(I2, 1)
+
+
+def problem(*constraints, **arguments):
+    return js.Problem(
+        **{"system": SYSTEM, "cost": COST, "horizon": 3} | arguments, constraints=constraints
+    )
+
+
+BAD = {
+    "system.A": [lambda: js.System(np.ones((2, 3)), 1), lambda: js.System([[1, np.nan], [0, 1]], [0, 1]), lambda: js.System([[1, 2], [3]], 1), lambda: js.System("1", 1), lambda: js.System([], 1)],
+    "system.B": [lambda: js.System(I2, [1, 2, 3]), lambda: js.System(I2, [1j, 0]), lambda: js.System(I2, [np.inf, 0])],
+    "system.D": [lambda: js.System(I2, I2, C=[I2], D=[I2, I2])],
+    "cost.Q": [lambda: js.Cost([[1, 2], [2, 1]], 1), lambda: js.Cost([[1, 1], [0, 1]], 1), lambda: problem(cost=js.Cost(1, 1)), lambda: js.Cost(np.diag([1e6, -1]), 1)],
+    "cost.R": [lambda: js.Cost(I2, -1), lambda: problem(cost=js.Cost(I2, I2))],
+    "cost.S": [lambda: js.Cost(I2, 1, "ricati"), lambda: js.Cost(I2, 1, 1)],
+    "cost.cross": [lambda: js.Cost(I2, 1, cross=[5, 0])],
+    "cost.x_ref": [lambda: js.Cost(I2, 1, x_ref=[1, 2, 3])],
+    "ambiguity.gamma": [lambda: js.Scaled(1, 0), lambda: js.Scaled(1, np.nan), lambda: js.Scaled(1, [1, 2])],
+    "ambiguity.cov": [lambda: js.Scaled(-1), lambda: problem(system=js.System(I2, [0, 1], C=I2), ambiguity=js.Scaled(I2))],
+    "ambiguity.covs": [lambda: js.Regimes(I2)],
+    "ambiguity.radius": [lambda: js.Gelbrich(1, -1)],
+    "ambiguity": [lambda: problem(system=js.System(I2, [0, 1], C=I2))],
+    "horizon": [lambda h=h: problem(horizon=h) for h in (0, 2.5, True, "3", 10**9)],
+    "x0": [lambda: problem(x0=[1]), lambda: problem(x0=[np.nan, 0])],
+    "'w': H": [lambda: js.Constraint("state", H=-I2, upper=1, name="w")],
+    "constraint.f": [lambda: problem(js.Constraint("input", f=[1, 1], upper=1)), lambda: js.Constraint("state", upper=1)],
+    "constraint.lower": [lambda: js.Constraint("state", H=I2, lower=0), lambda: js.Box("input", 1, [[2], [0]]), lambda: js.Box("input", np.inf), lambda: problem(js.Box("state", [0, 0, 0]))],
+    "constraint.upper": [lambda: js.Box("input"), lambda: js.Box("input", upper=np.nan)],
+    "constraint.on": [lambda: js.Box("states", 0)],
+    "constraint.steps": [lambda: problem(js.Box("state", 0, steps=[0])), lambda: js.Box("state", 0, steps=[1.5]), lambda: js.Box("state", 0, steps=[[1], [2, 3]])],
+    "constraint.risk": [lambda: js.Box("state", 0, risk=1), lambda: js.Constraint("input", H=1, upper=1, risk=0.1)],
+    "constraint.penalty": [lambda: js.Box("state", 0, penalty=-1)],
+}  # fmt: skip
+
+
+@pytest.mark.parametrize(("field", "build"), [(f, b) for f, builds in BAD.items() for b in builds])
+def test_bad_data_names_its_field(field, build):
+    with pytest.raises(js.InputError, match=field):
+        build()
+
+
+def test_round_off_is_mended_and_every_type_becomes_float64():
+    root = np.float32([[1.1], [2.3], [-0.7]])
+    for weight in (root @ root.T, [[1, 1e-13], [0, -1e-14]], np.zeros((2, 2), int)):
+        Q = np.asarray(js.Cost(weight, 1).Q)
+        assert_allclose(Q, weight, atol=1e-6)
+        assert_allclose(Q, Q.T, rtol=1e-15)
+        assert np.linalg.eigvalsh(Q).min() > -1e-14
+    built = problem(js.Box("input", -1, np.float32(1)), x0=(1, 2), ambiguity=js.Scaled(np.eye(3)))
+    assert {leaf.dtype for leaf in jax.tree.leaves(built)} == {np.dtype("float64")}
+    assert (built.system.d, built.system.m, built.system.q) == (2, 1, 3)
+
+
+def test_a_system_from_python_control():
+    model = control.ss([[0, 1], [0, 0]], [[0], [1]], [[1, 0]], 0)
+    system = js.System.from_statespace(model.sample(0.1), C=0.1 * I2)
+    assert_allclose(system.A, [[1, 0.1], [0, 1]])
+    assert_allclose(system.B, [[0.005], [0.1]])
+    assert system.q == 1
+    with pytest.raises(js.InputError, match="discrete"):
+        js.System.from_statespace(model)
+
+
+def test_a_noise_mean_folds_into_the_system():
+    rng = np.random.default_rng(0)
+    shapes = (2, 2), (3, 2, 1), (4, 2, 2, 2), (2, 2, 1), (2, 2), (2,)
+    system = js.System(*(rng.normal(size=shape) for shape in shapes))
+    x, u, w, mean = (rng.normal(size=n) for n in (2, 1, 2, 2))
+    for t in range(5):
+        folded = reference.step(system.with_noise_mean(mean), t, x, u, w - mean)
+        assert_allclose(folded, reference.step(system, t, x, u, w))

@@ -1,0 +1,42 @@
+"""The manual's code runs, and its links lead somewhere."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import jsisdp as js
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    """A TOML block that opens with a file's name is written to that file first."""
+    monkeypatch.chdir(tmp_path)
+    for text in blocks(page, "toml"):
+        if name := re.match(r"# (\w+\.toml)\n", text):
+            Path(name[1]).write_text(text, encoding="utf-8")
+    namespace = {"__name__": "docs"}
+    for code in blocks(page, "python"):
+        exec(compile(code, str(page), "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_the_links_resolve(page):
+    targets = re.findall(
+        r"\]\((?!http)([^)#]+)[^)]*\)",
+        re.sub(r"(?s)```.*?```", "", page.read_text(encoding="utf-8")),
+    )
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_page_lists_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    names = [name for module in (js, js.sip, js.finance, js.plot) for name in module.__all__]
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
