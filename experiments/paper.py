@@ -23,7 +23,7 @@ def main():
         how = {"steps": 80, "paths": paths, "restart": restart, "noise": js.Gaussian(1.0)}
         runs = js.simulate(problem, problem.x0, jax.random.key(0), **how)
         first = jax.tree.map(lambda array: array[:40], runs)
-        js.plot.save(js.plot.phase_portrait(problem, first), given.out / f"paper_{restart}.png")
+        js.plot.save(given.out / f"paper_{restart}.png", js.plot.phase_portrait(problem, first))
         summary = js.summarise(problem, runs)
         figures = {
             "mean cost": runs.cost.mean(),

@@ -136,7 +136,7 @@ def draw(seed: int, shape: Shape, kind: str = "plain") -> Draw:
 
 
 def rescaled(problem, x, u, w, money, rows) -> js.Problem:
-    """The same problem with states, inputs, noises, cost and each constraint times these factors."""
+    """The same problem with its states, inputs, noises, cost and rows times these factors."""
     s, c = problem.system, problem.cost
     A, B, C, D, E, offset = (np.asarray(part) for part in (s.A, s.B, s.C, s.D, s.E, s.c))
     left, noise = x[:, None], w[:, None, None]

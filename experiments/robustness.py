@@ -5,11 +5,10 @@ variance, on two plants: the scalar one of Coppens, Schuurmans and Patrinos (L4D
 stability, and the constrained example of the paper that jsisdp implements.
 """
 
-import argparse
 import itertools
 import json
-from pathlib import Path
 
+import common
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -126,12 +125,8 @@ def draw(table, sizes):
     return figure
 
 
-def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("out"), help="where to write the results")
-    parser.add_argument("--quick", action="store_true", help="a size that runs in seconds")
-    options = parser.parse_args(argv)
-    jax.config.update("jax_enable_x64", True)
+def main():
+    options = common.options(__doc__)
 
     sets, sizes = (40, [30, 500]) if options.quick else (4000, [10, 30, 100, 500, 2000])
     rng, table = np.random.default_rng(0), []
@@ -145,7 +140,6 @@ def main(argv=None):
                 f"over a bound {line['violating']:5.1%}  no plan {line['no_plan']:5.1%}  "
                 f"cost {line['paper_cost']:.3f}"
             )
-    options.out.mkdir(parents=True, exist_ok=True)
     draw(table, sizes).savefig(options.out / "robustness.png", dpi=110)
     (options.out / "robustness.json").write_text(json.dumps(table, indent=1))
 

@@ -4,15 +4,13 @@ Every method gives a lower bound after each conic solve. This plots the bound's 
 and against time, and prints how many solves each method needs to come within a thousandth.
 """
 
-import argparse
 import itertools
 import json
 import math
 import time
-from pathlib import Path
 
+import common
 import cvxpy as cp
-import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -81,12 +79,8 @@ def curves(problem, evaluations, quick):
     yield "uniform grids", optimum - np.maximum.accumulate(bounds), np.array(seconds)
 
 
-def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("out"), help="where to write the results")
-    parser.add_argument("--quick", action="store_true", help="a size that runs in seconds")
-    options = parser.parse_args(argv)
-    jax.config.update("jax_enable_x64", True)
+def main():
+    options = common.options(__doc__)
 
     problems = (
         {"TFI2": tfi2} if options.quick else {"Paper's form, n = 3": paper_form, "TFI2": tfi2}
@@ -118,7 +112,6 @@ def main(argv=None):
             panel.set(xlabel=label, title=title)
         row[0].set_ylabel("optimum − lower bound")
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
-    options.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.out / "sip_convergence.png", dpi=120)
     (options.out / "sip_convergence.json").write_text(json.dumps(table, indent=1))
 

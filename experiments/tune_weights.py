@@ -51,7 +51,7 @@ def main():
     ax.axhline(long, color="0.4", ls="--", label="horizon 10, the example's weights")
     ax.set(xlabel="Adam step", ylabel="closed-loop cost on held-out noise")
     ax.legend(frameon=False)
-    js.plot.save(figure, given.out / "tune_weights.png")
+    js.plot.save(given.out / "tune_weights.png", figure)
     costs = {"horizon 3, untuned": curve[0], "horizon 3, tuned": curve[-1], "horizon 10": long}
     report(
         given.out / "tune_weights.json", [{"controller": k, "cost": v} for k, v in costs.items()]

@@ -42,7 +42,9 @@ def real(field: str, value: Any, *, finite: bool = True, nan: bool = False) -> A
         raw = jnp.asarray(value) if traced else np.asarray(value)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{field}: give numbers, in rows of equal length.") from error
-    if not (jnp.issubdtype(raw.dtype, jnp.floating) or jnp.issubdtype(raw.dtype, jnp.integer)):
+    numeric = jnp.issubdtype(raw.dtype, jnp.floating) or jnp.issubdtype(raw.dtype, jnp.integer)
+    # Among numbers, NumPy would read true as 1.
+    if not numeric or (isinstance(value, list) and bool in map(type, jax.tree.leaves(value))):
         raise InputError(f"{field}: give real numbers, not {str(value)[:60]!r}.")
     out = raw.astype(np.float64)
     if not traced:
@@ -53,8 +55,14 @@ def real(field: str, value: Any, *, finite: bool = True, nan: bool = False) -> A
     return out
 
 
-def scalar(field: str, value: Any, *, above: float | None = None, least: float | None = None,
-           below: float | None = None) -> Any:  # fmt: skip
+def scalar(
+    field: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    least: float | None = None,
+    below: float | None = None,
+) -> Any:
     """One finite number, with `above < value < below` and `least <= value`."""
     out = real(field, value)
     if out.shape != ():
@@ -83,7 +91,7 @@ def count(field: str, value: Any, *, least: int = 1, most: int | None = None) ->
 def semidefinite(field: str, matrix: Any) -> Any:
     """The symmetric part of square matrices, which must be semidefinite up to round-off.
 
-    The test is made near unit diagonal, so that large coordinates do not hide a fault in small ones.
+    The test is made near unit diagonal, so large coordinates do not hide a fault in small ones.
     """
     symmetric = matrix / 2 + matrix.swapaxes(-1, -2) / 2
     if is_traced(matrix) or matrix.size == 0:

@@ -89,7 +89,8 @@ def optimum(problem, time=0):
         Z = cp.Variable(one.shape[1:] * 2, PSD=True)
         rules += [Z[0, :-m] == image[0], Z[1:-m, 1:-m] >> image[1:, 1:]]
     model = cp.Problem(cp.Minimize(total), rules)
-    return model.solve(cp.CLARABEL, chordal_decomposition_enable=False)
+    tolerances = dict.fromkeys(["tol_feas", "tol_gap_abs", "tol_gap_rel"], 1e-7)
+    return model.solve(cp.CLARABEL, chordal_decomposition_enable=False, **tolerances)
 
 
 def double_integrator(**changes):

@@ -40,5 +40,5 @@ def test_one_state_and_its_bounds(tmp_path):
         js.plot.phase_portrait(problem, runs),
         js.plot.ellipses(problem, js.solve(problem)),
     ):
-        js.plot.save(figure, tmp_path / "figure.svg")
+        js.plot.save(tmp_path / "figure.svg", figure)
         assert (tmp_path / "figure.svg").read_text().startswith("<?xml")

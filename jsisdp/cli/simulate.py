@@ -53,7 +53,7 @@ def demo(out: Out = Path("jsisdp-demo"), as_json: JsonFlag = False) -> None:
             scratch.write_bytes(source)
     problem = js.example("paper")
     plan = js.solve(problem)
-    js.plot.save(js.plot.ellipses(problem, plan), out / "plan.png")
+    js.plot.save(out / "plan.png", js.plot.ellipses(problem, plan))
     if not as_json:
         say(f"The first plan guarantees an expected cost of {plan.cost:.4f}.\n")
     # The paper's true noise has variance 1. The model has only the estimate, 1.04.
@@ -70,8 +70,8 @@ def _run(
     if out is not None:
         js.save(out / "runs.npz", runs)
         js.export_csv(out / "trajectories.csv", runs)
-        js.plot.save(js.plot.phase_portrait(problem, runs), out / "phase_portrait.png")
-        js.plot.save(js.plot.bands(problem, runs), out / "bands.png")
+        js.plot.save(out / "phase_portrait.png", js.plot.phase_portrait(problem, runs))
+        js.plot.save(out / "bands.png", js.plot.bands(problem, runs))
     summary = _summary(problem, runs)
     if as_json:
         words = np.array([status.word for status in js.Status])[np.asarray(runs.status)]

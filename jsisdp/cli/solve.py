@@ -34,7 +34,7 @@ def solve(
     if out is not None:
         js.save(out / "plan.npz", plan)
         if plan.ok or status == js.Status.INFEASIBLE:
-            js.plot.save(js.plot.ellipses(problem, plan), out / "plan.png")
+            js.plot.save(out / "plan.png", js.plot.ellipses(problem, plan))
     if as_json:
         fields = {name: getattr(plan, name) for name in _FIELDS.split()}
         fields["conflicts"] = [conflict._asdict() for conflict in plan.conflicts]

@@ -40,7 +40,7 @@ def compiled(problem: Problem, start: Start, time: Any, warm: Any, tol: Any, bud
 def _plan(
     problem: Problem, start: Start, time: Array, warm: Any, tol: Array, budget: Array
 ) -> Plan:
-    forms = build(problem, start, time, problem.ambiguity.greatest)
+    forms = build(problem, start, time, problem.ambiguity.vertices[0])
     warm = jnp.zeros_like(forms.bounds.upper) if warm is None else from_table(forms, warm)
     return to_plan(problem, forms, solve_forms(forms, warm, tol, budget))
 

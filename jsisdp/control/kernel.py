@@ -30,12 +30,12 @@ _LARGEST_ARRAY = 2**16
 # The mark is XLA's own business, so it is used only on the releases that it was tested with.
 _TESTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 _REDUCTIONS = frozenset({"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
-_SUPPORTED = _REDUCTIONS | frozenset(
-    """abs add and broadcast_in_dim clamp concatenate cond convert_element_type copy custom_jvp_call
-    div dynamic_slice dynamic_update_slice eq exp gather ge gt integer_pow iota is_finite jit
-    jsisdp_kernel le log lt max min mul ne neg not or pad pow rem reshape rev rsqrt scan select_n sign
-    slice split sqrt square squeeze stack stop_gradient sub transpose unstack while""".split()  # noqa: SIM905
-)
+_OTHERS = """abs add and broadcast_in_dim clamp concatenate cond convert_element_type copy
+    custom_jvp_call div dynamic_slice dynamic_update_slice eq exp gather ge gt integer_pow iota
+    is_finite jit jsisdp_kernel le log lt max min mul ne neg not or pad pow rem reshape rev rsqrt
+    scan select_n sign slice split sqrt square squeeze stack stop_gradient sub transpose unstack
+    while"""
+_SUPPORTED = _REDUCTIONS.union(_OTHERS.split())
 
 _Flat = Callable[..., Sequence[Any]]
 # One entry for each enclosing `vmap`, innermost first: its size, and which arguments it maps.

@@ -164,8 +164,8 @@ class _Block(NamedTuple):
 
     @staticmethod
     def joined(blocks: list["_Block"], axis: int) -> "_Block":
-        arrays = jax.tree.map(lambda *x: jnp.concatenate(x, axis), *(b[:2] for b in blocks))
-        return _Block(*arrays, np.concatenate([b.on_input for b in blocks], axis))
+        forms, bounds = jax.tree.map(lambda *x: jnp.concatenate(x, axis), *(b[:2] for b in blocks))
+        return _Block(forms, bounds, np.concatenate([b.on_input for b in blocks], axis))
 
 
 def _tiled(array: Array, length: int) -> Array:

@@ -104,8 +104,8 @@ def _result(arrays: dict[str, np.ndarray]) -> Plan | Runs:
 
 def _checked(arrays: dict[str, np.ndarray], layout: dict[str, str]) -> dict[str, Any]:
     lengths: dict[str, Any] = {}
-    for name, (kind, *axes) in layout.items():  # type: ignore[misc]
-        shape = arrays[name].shape
+    for name, letters in layout.items():
+        kind, axes, shape = letters[0], letters[1:], arrays[name].shape
         batch = len(shape) - len(axes)
         found = [("batch", shape[:batch]), *zip(axes, shape[batch:], strict=True)]
         if arrays[name].dtype.kind != kind or any(lengths.setdefault(a, n) != n for a, n in found):

@@ -81,5 +81,5 @@ class Backtest(eqx.Module):
             for label, weights in zip(labels, ledger.weights.tolist(), strict=True)
         )
         write_csv(table, ["date" if dated else "period", "strategy", *self.stocks], rows)
-        save(tracking_figure(self), picture)
+        save(picture, tracking_figure(self))
         return table, picture

@@ -37,7 +37,7 @@ def root_of(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
 class _Shaped(eqx.Module):
     """White noise of unit variance, given the covariance `cov`: by default, the nominal one."""
 
-    cov: Float[Array, "q q"] | None
+    cov: Any  # a (q, q) array, or None
 
     def __init__(self, cov: Any = None):
         self.cov = (

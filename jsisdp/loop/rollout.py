@@ -153,12 +153,12 @@ def _summaries(job: _Job, span: Array, size: int) -> tuple[Summary, Array]:
         share = wanted / jnp.maximum(wanted.sum(), 1)
 
         def observe(t: Array, x: Array, u: Array, u_prev: Array) -> tuple:
-            return statistics(problem, t, x, u, u_prev, share, final=False), abs(u).max()
+            return statistics(problem, share, t, x, u, u_prev, final=False), abs(u).max()
 
         # Padding repeats a wanted path, so that it cannot raise the largest input.
         cost, x, (by_step, largest) = _sweep(job, jnp.minimum(numbers, span[1] - 1), observe)
         rest = jnp.zeros((problem.system.m, len(numbers)))
-        last = statistics(problem, jnp.asarray(steps), x, rest, rest, share)
+        last = statistics(problem, share, jnp.asarray(steps), x, rest, rest)
         by_step = tuple(jnp.concatenate([a, b[None]]) for a, b in zip(by_step, last, strict=True))
         counts = jnp.zeros(len(Status), int).at[int(Status.SOLVED)].set(steps * wanted.sum())
         summary = summary_of(problem, cost, by_step, largest.max(), counts)

@@ -98,7 +98,7 @@ def _judged(problem: Problem, final: bool, t: Array, x: Array, u: Array, u_prev:
 
 
 def statistics(
-    problem: Problem, t: Array, x: Array, u: Array, u_prev: Array, share: Array, final: bool = True
+    problem: Problem, share: Array, t: Array, x: Array, u: Array, u_prev: Array, final: bool = True
 ) -> tuple:
     """One step's mean, covariance, constraint values and crossings. Paths are the last axis."""
 
@@ -139,12 +139,10 @@ def summarise(problem: Problem, runs: Runs) -> Summary:
 @jax.jit
 def _summarise(problem: Problem, runs: Runs) -> Summary:
     x, u = (array.transpose(1, 2, 0) for array in (runs.states, runs.inputs))
-    paths = len(runs.cost)
+    share = jnp.full(len(runs.cost), 1 / len(runs.cost))
     before = jnp.concatenate([jnp.broadcast_to(problem.u_prev[None, :, None], u[:1].shape), u])
     stages = jnp.arange(len(x)), x, jnp.concatenate([u, u[-1:]]), before
-    by_step = jax.lax.map(
-        lambda stage: statistics(problem, *stage, jnp.full(paths, 1 / paths)), stages
-    )
+    by_step = jax.lax.map(lambda stage: statistics(problem, share, *stage), stages)
     counts = jnp.bincount(runs.status.ravel(), length=len(Status))
     summary = summary_of(problem, runs.cost, by_step, abs(u).max(), counts)
     return marked_partial(summary, runs.partial)
@@ -181,7 +179,7 @@ def joined_summaries(parts: list[Summary]) -> Summary:
     share = np.array([len(part.cost) for part in parts], dtype=float)
     share /= share.sum()
 
-    def average(arrays: Any) -> np.ndarray:
+    def average(arrays: Any) -> Any:
         return sum(weight * np.asarray(array) for weight, array in zip(share, arrays, strict=True))
 
     mean = average(part.mean for part in parts)
@@ -189,13 +187,14 @@ def joined_summaries(parts: list[Summary]) -> Summary:
     cov = average(
         part.cov + o[:, :, None] * o[:, None, :] for part, o in zip(parts, offsets, strict=True)
     )
-    fields = (
-        np.concatenate([part.cost for part in parts]),
-        mean,
-        cov,
-        average(part.values for part in parts),
-        average(part.crossed for part in parts),
-        np.max([part.largest_input for part in parts]),
-        np.sum([part.counts for part in parts], axis=0),
+    joined = Summary(
+        cost=jnp.asarray(np.concatenate([part.cost for part in parts])),
+        mean=mean,
+        cov=cov,
+        values=average(part.values for part in parts),
+        crossed=average(part.crossed for part in parts),
+        largest_input=np.max([part.largest_input for part in parts]),
+        counts=np.sum([part.counts for part in parts], axis=0),
+        names=parts[0].names,
     )
-    return Summary(*map(jnp.asarray, fields), parts[0].names)  # type: ignore[call-arg]
+    return jax.tree.map(jnp.asarray, joined)

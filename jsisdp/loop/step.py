@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..control.arguments import checked_start, checked_vector, start_of
+from ..control.fast import blame_terminal_weight
 from ..control.forms import Start
 from ..control.linalg import mv, select
 from ..control.lqr import with_terminal_weight
@@ -97,7 +98,11 @@ def _compiled(
 def planner(problem: Problem, options: Options) -> Planner:
     """Plans for one problem, whose terminal weight is worked out only once."""
     weighted = with_terminal_weight(problem)
-    return lambda start, time, warm: plan_from(weighted, start, time, warm, options)
+
+    def plans(start: Start, time: Array, warm: Array) -> Plan:
+        return blame_terminal_weight(weighted, plan_from(weighted, start, time, warm, options))
+
+    return plans
 
 
 def advance(

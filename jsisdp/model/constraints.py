@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,7 +16,12 @@ from .arrays import at_times, optional, shaped, side, weight
 PLACES = ("state", "terminal", "input", "stage", "rate")
 
 
-class Rows(eqx.Module):
+def _field(name: str, key: str) -> str:
+    """How an error names one of a constraint's keys."""
+    return f"constraint {name!r}: {key}" if name else f"constraint.{key}"
+
+
+class Rows(NamedTuple):
     """A constraint at given times, as `k` scalar rows. Absent bounds are infinite."""
 
     H: Float[Array, "time k n n"] | None
@@ -40,17 +45,17 @@ class Bounded(eqx.Module):
         if not isinstance(name, str):
             raise InputError(f"constraint.name is {name!r}. Give text.")
         self.name = name
-        self.on = one_of(self.field("on"), on, PLACES)
+        self.on = one_of(_field(self.name, "on"), on, PLACES)
         if steps is not None:
-            listed = steps if isinstance(steps, Iterable) and getattr(steps, "ndim", 1) else [steps]
-            steps = tuple(sorted({count(self.field("steps"), t, least=0) for t in listed}))
+            listed = (
+                steps
+                if isinstance(steps, Iterable) and getattr(steps, "shape", None) != ()
+                else [steps]
+            )
+            steps = tuple(sorted({count(_field(self.name, "steps"), t, least=0) for t in listed}))
         self.steps = steps
         self.penalty = self._number("penalty", penalty)
         self.risk = self._number("risk", risk, below=1)
-
-    def field(self, key: str) -> str:
-        """How an error names one of this constraint's keys."""
-        return f"constraint {self.name!r}: {key}" if self.name else f"constraint.{key}"
 
     def size(self, d: int, m: int) -> int:
         """The length of the vector v that `on` picks."""
@@ -65,8 +70,8 @@ class Bounded(eqx.Module):
             return tuple(range(first, last + 1))
         if self.steps and not first <= self.steps[0] <= self.steps[-1] <= last:
             raise InputError(
-                f"{self.field('steps')} is {list(self.steps)}. With on={self.on!r} and horizon "
-                f"{horizon}, give steps from {first} to {last}."
+                f"{_field(self.name, 'steps')} is {list(self.steps)}. With on={self.on!r} and "
+                f"horizon {horizon}, give steps from {first} to {last}."
             )
         return self.steps
 
@@ -81,11 +86,13 @@ class Bounded(eqx.Module):
     def _number(self, key: str, value: Any, below: float | None = None) -> Array | None:
         if value is None:
             return None
-        return on_device(scalar(self.field(key), value, above=0, below=below))
+        return on_device(scalar(_field(self.name, key), value, above=0, below=below))
 
     def _check_bounds(self, rank: int) -> None:
         if self.lower is None and self.upper is None:
-            raise InputError(f"{self.field('upper')} and lower are both missing. Give a bound.")
+            raise InputError(
+                f"{_field(self.name, 'upper')} and lower are both missing. Give a bound."
+            )
         if is_traced(self.lower, self.upper):
             return
         lower, upper = (
@@ -93,13 +100,17 @@ class Bounded(eqx.Module):
             for bound, default in ((self.lower, -np.inf), (self.upper, np.inf))
         )
         if (lower == np.inf).any() or (upper == -np.inf).any():
-            raise InputError(f"{self.field('lower')} is +inf or upper is -inf. Swap the sign.")
+            raise InputError(
+                f"{_field(self.name, 'lower')} is +inf or upper is -inf. Swap the sign."
+            )
         times = np.arange(max(len(b) if b.ndim > rank else 1 for b in (lower, upper)))
         lower, upper = (
             b.take(times, 0, mode="clip") if b.ndim > rank else b for b in (lower, upper)
         )
         if (lower > upper).any():
-            raise InputError(f"{self.field('lower')} is above upper. Swap or widen the bounds.")
+            raise InputError(
+                f"{_field(self.name, 'lower')} is above upper. Swap or widen the bounds."
+            )
 
     def _bounds_at(self, rank: int, times: Int[Any, " time"], width: int) -> list[Array]:
         def table(bound: Any) -> Array:
@@ -147,17 +158,21 @@ class Constraint(Bounded):
         super().__init__(on, name, steps, penalty, risk)
         if H is None and f is None:
             raise InputError(
-                f"{self.field('f')} and H are both missing. Give one, or use a box to bound "
+                f"{_field(self.name, 'f')} and H are both missing. Give one, or use a box to bound "
                 "every coordinate."
             )
         for key, value in (("lower", lower), ("risk", risk)):
             if H is not None and value is not None:
-                raise InputError(f"{self.field(key)} needs a linear constraint. Drop it, or H.")
-        size = side(self.field("f"), f) if H is None else side(self.field("H"), H)
-        self.H = None if H is None else weight(self.field("H"), H, size)
-        self.f = optional(self.field("f"), f, (size,))
+                raise InputError(
+                    f"{_field(self.name, key)} needs a linear constraint. Drop it, or H."
+                )
+        size = side(_field(self.name, "f"), f) if H is None else side(_field(self.name, "H"), H)
+        self.H = None if H is None else weight(_field(self.name, "H"), H, size)
+        self.f = optional(_field(self.name, "f"), f, (size,))
         self.lower, self.upper = (
-            None if bound is None else on_device(shaped(self.field(key), bound, (), finite=False))
+            None
+            if bound is None
+            else on_device(shaped(_field(self.name, key), bound, (), finite=False))
             for key, bound in (("lower", lower), ("upper", upper))
         )
         self._check_bounds(0)
@@ -165,7 +180,7 @@ class Constraint(Bounded):
     def labels(self, name: str, size: int) -> list[str]:
         if self.f.shape[-1] != size:
             raise InputError(
-                f"{self.field('f' if self.H is None else 'H')} has size {self.f.shape[-1]}. "
+                f"{_field(self.name, 'f' if self.H is None else 'H')} has size {self.f.shape[-1]}. "
                 f"With on={self.on!r}, give size {size}."
             )
         return [name]
@@ -196,17 +211,19 @@ class Box(Bounded):
         self.lower, self.upper = self._bound("lower", lower), self._bound("upper", upper)
         widths = {b.shape[-1] for b in (self.lower, self.upper) if b is not None and b.ndim}
         if len(widths) > 1:
-            raise InputError(f"{self.field('lower')} and upper differ in length. Make them agree.")
+            raise InputError(
+                f"{_field(self.name, 'lower')} and upper differ in length. Make them agree."
+            )
         self._check_bounds(1)
 
     def _bound(self, key: str, value: Any) -> Array | None:
         if value is None:
             return None
-        bound = real(self.field(key), value, finite=False)
+        bound = real(_field(self.name, key), value, finite=False)
         if bound.ndim > 2 or bound.size == 0:
             raise InputError(
-                f"{self.field(key)} has shape {bound.shape}. Give a number, a vector, or a vector "
-                "for each time."
+                f"{_field(self.name, key)} has shape {bound.shape}. Give a number, a vector, or "
+                "a vector for each time."
             )
         return on_device(bound)
 
@@ -214,8 +231,8 @@ class Box(Bounded):
         for key, bound in (("lower", self.lower), ("upper", self.upper)):
             if bound is not None and bound.ndim and bound.shape[-1] != size:
                 raise InputError(
-                    f"{self.field(key)} has shape {bound.shape}. With on={self.on!r}, give one "
-                    f"number, shape ({size},), or shape (times, {size})."
+                    f"{_field(self.name, key)} has shape {bound.shape}. With on={self.on!r}, "
+                    f"give one number, shape ({size},), or shape (times, {size})."
                 )
         return [f"{name}[{i}]" for i in range(size)]
 

@@ -71,7 +71,7 @@ class System(eqx.Module):
     def matrices(
         self, times: Int[Any, "*times"]
     ) -> tuple[Float[Array, "*times d z"], Float[Array, "*times q d z"]]:
-        """F = [c A B] and G_j = [E_j C_j D_j], so that x⁺ = F z + Σ_j w_j G_j z for z = (1, x, u)."""
+        """F = [c A B] and G_j = [E_j C_j D_j], so that x⁺ = (F + Σ_j w_j G_j) (1, x, u)."""
         F = [at_times(self.c, 1, times)[..., None], at_times(self.A, 2, times)]
         G = [at_times(self.E, 2, times)[..., None], at_times(self.C, 3, times)]
         return (

@@ -19,7 +19,7 @@ def literal(text: str) -> str:
     return (" " if shown.startswith("_") else "") + shown.replace("$", r"\$")
 
 
-def save(figure: Figure, path: str | os.PathLike[str]) -> None:
+def save(path: str | os.PathLike[str], figure: Figure) -> None:
     """Write a figure, whole or not at all."""
     with replacing(path) as scratch, warnings.catch_warnings():
         # A name in a script that the font lacks is drawn as boxes, which is no reason to stop.

@@ -1,6 +1,7 @@
 """Figures against time."""
 
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,12 +16,13 @@ _MOST_PANELS = 6  # of states, and of inputs
 
 
 def bands(problem: Problem, runs: Runs) -> Figure:
-    """The median and the 50% and 90% bands of the first six states and inputs, with their bounds."""
+    """The median and the 50% and 90% bands of up to six states and inputs, with their bounds."""
     groups = ("state", np.asarray(runs.states)), ("input", np.asarray(runs.inputs))
     panels = [(on, i, x[:, :, i]) for on, x in groups for i in range(min(x.shape[2], _MOST_PANELS))]
     rows = math.ceil(len(panels) / 2)
     figure = new_figure(9, 1 + 2.1 * rows)
-    limits, legend = list(limits_of(problem, np.arange(runs.states.shape[1]))), {}
+    limits = list(limits_of(problem, np.arange(runs.states.shape[1])))
+    legend: dict[str, Any] = {}
     for number, (on, i, series) in enumerate(panels, start=1):
         ax = figure.add_subplot(rows, 2, number)
         t = np.arange(series.shape[1])
@@ -35,7 +37,9 @@ def bands(problem: Problem, runs: Runs) -> Figure:
         legend |= {
             label: handle for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
         }
-    figure.legend(legend.values(), legend, loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(
+        list(legend.values()), list(legend), loc="outside lower center", ncols=4, frameon=False
+    )
     return figure
 
 

@@ -134,9 +134,11 @@ def test_a_ball_of_one_noise_has_a_greatest_member(paper):
 def test_the_closed_loop_runs_on_the_host(kind):
     problem, plan = solved(kind)
     runs = js.simulate(problem, None, jax.random.key(0), steps=2, paths=2)
-    assert (runs.status == js.Status.SOLVED).all()
     assert_allclose(runs.inputs[:, 0], [plan.u0] * 2)
-    assert_allclose(runs.inputs[1, 1], js.solve(problem, runs.states[1, 1]).u0)
+    for path in range(2):
+        again = js.solve(problem, runs.states[path, 1])
+        assert runs.status[path].tolist() == [js.Status.SOLVED, again.status]
+        assert_allclose(runs.inputs[path, 1], again.u0)
 
 
 def test_a_method_that_cannot_cover_the_set_or_be_traced_is_refused():

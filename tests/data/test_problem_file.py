@@ -13,13 +13,35 @@ from jsisdp.examples import example_file
 
 TEXT = example_file("paper").read_text()
 EVERYTHING = {
-    "version": 1, "horizon": 3, "x0": [1], "x0_cov": 0.1, "u_prev": [1],
+    "version": 1,
+    "horizon": 3,
+    "x0": [1],
+    "x0_cov": 0.1,
+    "u_prev": [1],
     "system": {"A": [[[1]], [[0.5]]], "B": 1, "C": [[[0.1]]], "D": 0.2, "E": [0.3], "c": [0.4]},
-    "cost": {"Q": 1, "R": 2, "S": "riccati", "cross": 0.1, "x_ref": [[0], [1]], "u_ref": [0], "move": 3},
+    "cost": {
+        "Q": 1,
+        "R": 2,
+        "S": "riccati",
+        "cross": 0.1,
+        "x_ref": [[0], [1]],
+        "u_ref": [0],
+        "move": 3,
+    },
     "ambiguity": {"kind": "gelbrich", "cov": [[1]], "radius": 0.5},
-    "constraint": [{"on": "rate", "f": [1], "lower": -1, "upper": [1, 2], "steps": [0, 2], "penalty": 5, "name": "slew"}],
+    "constraint": [
+        {
+            "on": "rate",
+            "f": [1],
+            "lower": -1,
+            "upper": [1, 2],
+            "steps": [0, 2],
+            "penalty": 5,
+            "name": "slew",
+        }
+    ],
     "box": [{"on": "state", "upper": 9, "risk": 0.1}],
-}  # fmt: skip
+}
 
 
 def load(folder, content, name="problem.toml"):
@@ -100,8 +122,15 @@ def places(value, path=()):
 
 
 WITH_SAMPLES = EVERYTHING | {
-    "ambiguity": {"samples": [[1], [-2], [3]], "confidence": 0.9, "method": "gaussian", "covariance": "full", "estimate_mean": False, "table": {"skip": 0}},
-}  # fmt: skip
+    "ambiguity": {
+        "samples": [[1], [-2], [3]],
+        "confidence": 0.9,
+        "method": "gaussian",
+        "covariance": "full",
+        "estimate_mean": False,
+        "table": {"skip": 0},
+    },
+}
 values = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=4),
     lambda inner: (

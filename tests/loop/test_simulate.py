@@ -85,7 +85,7 @@ def test_continue_keeps_to_the_last_policy():
 
 
 def test_stop_freezes_the_path():
-    problem, runs = shoved("stop")
+    _, runs = shoved("stop")
     assert runs.status[0].tolist() == [SOLVED, INFEASIBLE, STOPPED, STOPPED]
     assert (runs.states[0, 2:] == runs.states[0, 1:2]).all()
     assert (runs.inputs[0, 1:] == 0).all()

@@ -18,30 +18,67 @@ def problem(*constraints, **arguments):
 
 
 BAD = {
-    "system.A": [lambda: js.System(np.ones((2, 3)), 1), lambda: js.System([[1, np.nan], [0, 1]], [0, 1]), lambda: js.System([[1, 2], [3]], 1), lambda: js.System("1", 1), lambda: js.System([], 1)],
-    "system.B": [lambda: js.System(I2, [1, 2, 3]), lambda: js.System(I2, [1j, 0]), lambda: js.System(I2, [np.inf, 0])],
+    "system.A": [
+        lambda: js.System(np.ones((2, 3)), 1),
+        lambda: js.System([[1, np.nan], [0, 1]], [0, 1]),
+        lambda: js.System([[1, 2], [3]], 1),
+        lambda: js.System("1", 1),
+        lambda: js.System([], 1),
+    ],
+    "system.B": [
+        lambda: js.System(I2, [1, 2, 3]),
+        lambda: js.System(I2, [1j, 0]),
+        lambda: js.System(I2, [np.inf, 0]),
+    ],
     "system.D": [lambda: js.System(I2, I2, C=[I2], D=[I2, I2])],
-    "cost.Q": [lambda: js.Cost([[1, 2], [2, 1]], 1), lambda: js.Cost([[1, 1], [0, 1]], 1), lambda: problem(cost=js.Cost(1, 1)), lambda: js.Cost(np.diag([1e6, -1]), 1)],
+    "cost.Q": [
+        lambda: js.Cost([[1, 2], [2, 1]], 1),
+        lambda: js.Cost([[1, 1], [0, 1]], 1),
+        lambda: problem(cost=js.Cost(1, 1)),
+        lambda: js.Cost(np.diag([1e6, -1]), 1),
+    ],
     "cost.R": [lambda: js.Cost(I2, -1), lambda: problem(cost=js.Cost(I2, I2))],
     "cost.S": [lambda: js.Cost(I2, 1, "ricati"), lambda: js.Cost(I2, 1, 1)],
     "cost.cross": [lambda: js.Cost(I2, 1, cross=[5, 0])],
     "cost.x_ref": [lambda: js.Cost(I2, 1, x_ref=[1, 2, 3])],
-    "ambiguity.gamma": [lambda: js.Scaled(1, 0), lambda: js.Scaled(1, np.nan), lambda: js.Scaled(1, [1, 2])],
-    "ambiguity.cov": [lambda: js.Scaled(-1), lambda: problem(system=js.System(I2, [0, 1], C=I2), ambiguity=js.Scaled(I2))],
+    "ambiguity.gamma": [
+        lambda: js.Scaled(1, 0),
+        lambda: js.Scaled(1, np.nan),
+        lambda: js.Scaled(1, [1, 2]),
+    ],
+    "ambiguity.cov": [
+        lambda: js.Scaled(-1),
+        lambda: problem(system=js.System(I2, [0, 1], C=I2), ambiguity=js.Scaled(I2)),
+    ],
     "ambiguity.covs": [lambda: js.Regimes(I2)],
     "ambiguity.radius": [lambda: js.Gelbrich(1, -1)],
     "ambiguity": [lambda: problem(system=js.System(I2, [0, 1], C=I2))],
     "horizon": [lambda h=h: problem(horizon=h) for h in (0, 2.5, True, "3", 10**9)],
     "x0": [lambda: problem(x0=[1]), lambda: problem(x0=[np.nan, 0])],
     "'w': H": [lambda: js.Constraint("state", H=-I2, upper=1, name="w")],
-    "constraint.f": [lambda: problem(js.Constraint("input", f=[1, 1], upper=1)), lambda: js.Constraint("state", upper=1)],
-    "constraint.lower": [lambda: js.Constraint("state", H=I2, lower=0), lambda: js.Box("input", 1, [[2], [0]]), lambda: js.Box("input", np.inf), lambda: problem(js.Box("state", [0, 0, 0]))],
+    "constraint.f": [
+        lambda: problem(js.Constraint("input", f=[1, 1], upper=1)),
+        lambda: js.Constraint("state", upper=1),
+    ],
+    "constraint.lower": [
+        lambda: js.Constraint("state", H=I2, lower=0),
+        lambda: js.Box("input", 1, [[2], [0]]),
+        lambda: js.Box("input", np.inf),
+        lambda: problem(js.Box("state", [0, 0, 0])),
+    ],
     "constraint.upper": [lambda: js.Box("input"), lambda: js.Box("input", upper=np.nan)],
     "constraint.on": [lambda: js.Box("states", 0)],
-    "constraint.steps": [lambda: problem(js.Box("state", 0, steps=[0])), lambda: js.Box("state", 0, steps=[1.5]), lambda: js.Box("state", 0, steps=[[1], [2, 3]])],
-    "constraint.risk": [lambda: js.Box("state", 0, risk=1), lambda: js.Constraint("input", H=1, upper=1, risk=0.1)],
+    "constraint.steps": [
+        lambda: problem(js.Box("state", 0, steps=[0])),
+        lambda: js.Box("state", 0, steps=[1.5]),
+        lambda: js.Box("state", 0, steps=[[1], [2, 3]]),
+    ],
+    "constraint.risk": [
+        lambda: js.Box("state", 0, risk=1),
+        lambda: js.Constraint("input", H=1, upper=1, risk=0.1),
+    ],
     "constraint.penalty": [lambda: js.Box("state", 0, penalty=-1)],
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize(("field", "build"), [(f, b) for f, builds in BAD.items() for b in builds])

@@ -1,4 +1,4 @@
-"""The one loop that drives the dual solver. It owns the budget and every verdict.
+"""The one loop that drives the dual solver.
 
 It tries what is cheapest first: zero multipliers, then active-set steps from the warm start, then
 the interior-point method. If that shows a ray, it goes on to the least-violating problem, tier by
@@ -14,40 +14,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..forms import Bounds, Forms, join
 from ..linalg import select
-from ..solution import FIRMNESS, softened
+from ..solution import softened
 from . import active_set, interior
 from .hessian import Hessian, back_substitute, curvature, factorise
-from .point import Point, evaluate, fixed_law, residual, slackness
+from .point import Point, evaluate, fixed_law, residual
+from .progress import QUICK, Record, decide, ray_of
 from .scale import Scale, measure
-
-QUICK = -1  # the tier of the active-set steps; 0 is the problem as given, and 1 and 2 are softened
-_QUICK_STEPS = 12
-_PATIENCE = 25
-# The dual value bounds the optimum from below. At this many times the cost it is a ray: any
-# feasible policy would cost about the square of that.
-_RAY = 1e6
-# Close to feasibility the ray grows too slowly to get there, so a stalled search settles for less.
-_STALLED_RAY = 10
-
-
-class Record(NamedTuple):
-    """The best that the current tier has seen."""
-
-    multipliers: Float[Array, " R"]
-    error: Float[Array, ""]
-    marks: Float[Array, " 3"]  # the error, 1 / ray and the gap, each when it last halved
-    stale: Int[Array, ""]  # the steps since
-    steps: Int[Array, ""]
-
-    def after(self, multipliers: Array, error: Array, ray: Array) -> "Record":
-        best = select(error <= self.error, (multipliers, error), self[:2])
-        now = jnp.stack([error, 1 / jnp.maximum(ray, 1e-3), jnp.maximum(abs(ray), 1e-7)])
-        better = now < self.marks / 2
-        marks, stale = (
-            jnp.where(better, now, self.marks),
-            jnp.where(better.any(), 0, self.stale + 1),
-        )
-        return Record(*best, marks, stale, self.steps + 1)
 
 
 class State(NamedTuple):
@@ -65,7 +37,7 @@ class State(NamedTuple):
 
 def search(forms: Forms, warm: Float[Array, " R"], tol: Array, budget: Array) -> State:
     """The final state, whose point is the best one found."""
-    fixed, aim = fixed_law(forms), tol / 1000
+    fixed = fixed_law(forms)
     lower, upper, penalty = forms.bounds
     bounded = jnp.isfinite(warm + jnp.where(warm > 0, upper, lower))
     warm = jnp.where(bounded, jnp.clip(warm, -penalty, penalty), 0)
@@ -75,24 +47,10 @@ def search(forms: Forms, warm: Float[Array, " R"], tol: Array, budget: Array) ->
         quick, bounds = tier == QUICK, _bounds(forms, scale, tier)
         point = evaluate(forms, state.trial, fixed)
         error = residual(bounds, point, scale.units(forms, point))
-        at_stake = (
-            abs(point.cost)
-            + bounds.charge(point.values)
-            + scale.stake * jnp.where(tier > 0, FIRMNESS, 1)
-        )
-        ray = jnp.where(quick, 0, -slackness(bounds, point).sum() / at_stake)
+        ray = ray_of(bounds, point, scale, tier)
         record = state.record.after(point.multipliers, error, ray)
-
-        # The quick method has failed once its multipliers stay wild; the sure one once it stalls.
-        wild = ((point.multipliers * scale.reach) ** 2).sum() > (1e6 * scale.stake) ** 2
-        sane = jnp.isfinite(point.cost) & ~(wild & (state.steps >= 3))
-        gave_up = ~sane | scale.hopeless | (state.steps >= jnp.minimum(budget, _QUICK_STEPS))
-        stalled = record.stale >= jnp.where(record.error < tol, 5, _PATIENCE)
-        spent = jnp.where(tier > 0, record.steps, state.steps) >= budget
-        solved = (record.error <= aim) | (first & point.law.concave.any())
-        over = solved | jnp.where(quick, gave_up, stalled | spent | (ray >= _RAY))
-        infeasible = (record.error > tol) & (ray > _STALLED_RAY) & (tier < 2)
-        restart = over & ~solved & ~state.closing & jnp.where(quick, ~first & ~spent, infeasible)
+        over, restart = decide(record, point, ray, scale, tier, state.steps, tol, budget)
+        restart &= ~state.closing
         closing = state.closing | (over & ~restart)
         done = state.closing | (closing & (error <= record.error))
 
@@ -128,7 +86,7 @@ def search(forms: Forms, warm: Float[Array, " R"], tol: Array, budget: Array) ->
         )
         # A softened problem is another problem, so the best of the last one is forgotten.
         kept = jnp.where(tier > 0, jnp.inf, record.error)
-        record = select(restart, _record(record.multipliers, kept), record)
+        record = select(restart, Record.opened(record.multipliers, kept), record)
         return State(
             trial, point, hessian, scale, path, record, tier, state.steps + 1, closing, done
         )
@@ -138,14 +96,9 @@ def search(forms: Forms, warm: Float[Array, " R"], tol: Array, budget: Array) ->
     hessian = _blank(lambda: curvature(forms, point))
     scale = _blank(lambda: measure(forms, point, hessian, tol))
     path = _blank(lambda: interior.start(forms.bounds, scale))
-    record, tier = _record(zeros, jnp.array(jnp.inf)), jnp.array(QUICK, jnp.int32)
+    record, tier = Record.opened(zeros, jnp.array(jnp.inf)), jnp.array(QUICK, jnp.int32)
     state = State(zeros, point, hessian, scale, path, record, tier, record.steps, no, no)
     return jax.lax.while_loop(lambda state: ~state.done, advance, state)
-
-
-def _record(multipliers: Array, error: Array) -> Record:
-    zero = jnp.zeros((), jnp.int32)
-    return Record(multipliers, error, jnp.full(3, jnp.inf), zero, zero)
 
 
 def _blank(make: Callable[[], Any]) -> Any:

@@ -34,8 +34,8 @@ def solve(
     status = _first_of(
         (~_is_valid(forms), Status.INVALID_INPUT),
         (point.law.concave.any() & (steps == 0), Status.UNBOUNDED),
-        (jnp.any(point.law.frozen & (pulled | ~met)), Status.SINGULAR),
         (~jnp.isfinite(point.cost + moments.cov.sum()), Status.NUMERICAL_FAILURE),
+        (jnp.any(point.law.frozen & (pulled | ~met)), Status.SINGULAR),
         (gave, Status.INFEASIBLE),
         (met & _passes_agree(forms, point, moments, tol), Status.SOLVED),
         (~met & (steps >= budget), Status.ITERATION_LIMIT),

@@ -1,4 +1,4 @@
-"""The second-moment SDP over a whole set: at its vertices, or by cuts until no member is violated."""
+"""The second-moment SDP over a whole set: at its vertices, or by cuts until none is violated."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from ...model.ambiguity import Ambiguity
 from ...status import Status
-from ..forms import Forms
+from ..forms import Dynamics, Forms
 from ..moments import Moments
 from ..solution import Solution, blank
 from .job import Job, marked
@@ -37,14 +37,14 @@ def _cuts(
     """For each step, the most violated member, and a violated one far from it."""
     p = 1 + forms.s
 
-    def at_step(plant: tuple, z: Moments, bound: Array, key: Array) -> Array:
-        members, lowest = search(ambiguity, Room.at(plant, z, bound), key)  # type: ignore[arg-type]
+    def at_step(plant: Dynamics, z: Moments, bound: Array, key: Array) -> Array:
+        members, lowest = search(ambiguity, Room.at(plant, z, bound), key)
         distance = abs(members - members[:1]).sum(axis=(1, 2))
         return jnp.stack([members[0], members[jnp.argmin(lowest * distance)]])
 
-    now = jax.tree.map(lambda x: x[:-1], (forms.dynamics, moments))
+    plant, z = jax.tree.map(lambda x: x[:-1], (forms.dynamics, moments))
     bounds = moments.cov[1:, 1:p, 1:p]
-    return jax.vmap(at_step)(*now, bounds, jax.random.split(key, len(bounds)))
+    return jax.vmap(at_step)(plant, z, bounds, jax.random.split(key, len(bounds)))
 
 
 def by_cuts(job: Job) -> Solution:

@@ -127,4 +127,4 @@ def relax(forms: Forms, members: Float[np.ndarray, "k q q"], solver: str | None)
         cov[t, 1:p, 1:p] = root @ root.T if Sigma is None else Sigma.value
         if U is not None:
             cov[t, p:, 1:p] = U.value if t else U.value @ root.T
-    return Relaxed(outcome, Moments(mean, cov), program.rows.multipliers())
+    return Relaxed(outcome, Moments(*jax.device_put([mean, cov])), program.rows.multipliers())

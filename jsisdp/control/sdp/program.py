@@ -1,6 +1,6 @@
 """The second-moment SDP: one block Z_t = E[z z'] for each stage, in which everything is linear.
 
-    Z_{t+1}[x, 1] = F Z_t e_1,    Z_{t+1}[x, x] ⪰ F Z_t F' + Σ_jk W_jk G_j Z_t G_k'  for each member W.
+    Z_{t+1}[x, 1] = F Z_t e_1,    Z_{t+1}[x, x] ⪰ F Z_t F' + Σ_jk W_jk G_j Z_t G_k'  for each W.
 
 With one member, equality serves and is quicker. The first block leaves out the directions in which
 the start is known, which would make it singular, and the last leaves out the input. All numbers
@@ -115,4 +115,6 @@ def relax(forms: Forms, members: Any, solver: str | None, *, tight: bool = False
     centre = Z[:, 0] / Z[:, 0, :1]
     cov = Z - centre[:, :, None] * centre[:, None, :]
     cov[:, 0] = cov[:, :, 0] = 0
-    return Relaxed(outcome, Moments(centre, cov), program.rows.multipliers())
+    return Relaxed(
+        outcome, Moments(jnp.asarray(centre), jnp.asarray(cov)), program.rows.multipliers()
+    )

@@ -54,7 +54,7 @@ class _Members(eqx.Module):
         square = point[1:].reshape(q, q)
         if greatest is None:  # every member that no other dominates is the worst for some M
             return self.ambiguity.worst(square @ square.T)
-        # Shares in [0, I] of the greatest member. They reach I inside the box, not only in a corner.
+        # Shares in [0, I] of the greatest member. They reach I inside the box, not at a corner.
         level = 0.625 * (point[0] + 1)
         share = level * jnp.eye(q) + jnp.maximum(1 - level, 0) * symmetric(square)
         values, vectors = jnp.linalg.eigh(share)
