@@ -1,7 +1,8 @@
 """What a careful CVXPY user would write, sharing no code with jsisdp's solvers.
 
 Both models take a problem with constant data and no references, and are compiled once with the
-initial state as a parameter. Each returns a function from that state to the optimal cost.
+initial state as a parameter. Each returns a function from that state to the optimal cost (NaN
+if Clarabel fails), and whether Clarabel met its tolerance.
 """
 
 import cvxpy as cp
@@ -35,7 +36,12 @@ def _solver(cost, constraints, x0, square, chordal):
         x0.value = np.asarray(state)
         if square is not None:
             square.value = np.outer(state, state)
-        return model.solve(cp.CLARABEL, enforce_dpp=True, chordal_decomposition_enable=chordal)
+        # Clarabel often stalls short of its tolerance on these models. Its last point then counts.
+        options = {"chordal_decomposition_enable": chordal, "accept_unknown": True}
+        try:
+            return model.solve(cp.CLARABEL, enforce_dpp=True, **options), model.status == cp.OPTIMAL
+        except cp.SolverError:
+            return np.nan, False
 
     return solve
 

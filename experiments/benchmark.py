@@ -34,11 +34,14 @@ def cold(problem):
     return timed(lambda: js.solve(problem, problem.x0).cost.block_until_ready())
 
 
-def agree(ours, theirs, rtol=1e-5):
+def agree(ours, theirs, accurate=True):
+    """To 1e-5, or to 1e-3 with a baseline that says it missed its own tolerance."""
+    rtol = 1e-5 if accurate else 1e-3
     np.testing.assert_allclose(ours, theirs, rtol=rtol, err_msg="The answers do not agree.")
 
 
 def row(work, first, ours, against, theirs, target=""):
+    print(f"{work}: {theirs / ours:.4g} times as fast as {against}", flush=True)
     figures = {"first call (s)": first, "jsisdp (ms)": 1e3 * ours, "against": against}
     return (
         {"work": work}
@@ -57,16 +60,22 @@ def plants(*shape, quadratic=False):
 
 
 def against_sdp(work, problems, target):
-    """The mean over `problems` of the times of each."""
-    jax.clear_caches()
-    firsts, ours, theirs = [], [], []
+    """The mean times over the first two of `problems` that Clarabel can solve."""
+    ours, theirs = [], []
     for problem in problems:
-        cost, first, median = cold(problem)
         baseline = baselines.second_moment_sdp(problem)
-        expected, _, its = timed(lambda: baseline(problem.x0))  # noqa: B023
-        agree(cost, expected)
-        firsts, ours, theirs = [*firsts, first], [*ours, median], [*theirs, its]
-    return row(work, firsts[0], float(np.mean(ours)), "(b)", float(np.mean(theirs)), target)
+        (expected, accurate), _, its = timed(lambda: baseline(problem.x0))  # noqa: B023
+        if np.isnan(expected):
+            print(f"{work}: Clarabel fails on one plant, which is left out.", flush=True)
+            continue
+        if not ours:
+            jax.clear_caches()
+        ours, theirs = [*ours, cold(problem)], [*theirs, its]
+        agree(ours[-1][0], expected, accurate)
+        if len(ours) == 2:
+            break
+    mean = float(np.mean([median for *_, median in ours]))
+    return row(work, ours[0][1], mean, "(b)", float(np.mean(theirs)), target)
 
 
 def example_rows(example, quick):
@@ -90,9 +99,11 @@ def example_rows(example, quick):
     visited, times = np.asarray(runs.states[:2, :-1:4]).reshape(-1, 2), []
     for chordal in (False, True):  # whichever is quicker
         baseline = baselines.paper_lmis(example, chordal)
-        costs, _, theirs = timed(lambda: [baseline(x) for x in visited])  # noqa: B023
-        times.append(theirs / len(visited))
-        agree([js.solve(example, x).cost for x in visited], costs, 1e-4)
+        solved = [x for x in visited if not np.isnan(baseline(x)[0])]
+        costs, _, theirs = timed(lambda: [baseline(x) for x in solved])  # noqa: B023
+        times.append(theirs / len(solved))
+        for x, (cost, accurate) in zip(solved, costs, strict=True):
+            agree(js.solve(example, x).cost, cost, accurate)
     return [*rows, row("closed loop, a step", first, ours / paths / 80, "(a)", min(times), 1000)]
 
 
@@ -105,7 +116,7 @@ def rollout_row(example, paths):
     K = np.asarray(js.lqr(example).K)
     summary, first, ours = timed(lambda: rollouts(example, K, paths), 5)
     (costs, *_), _, theirs = timed(lambda: baselines.numpy_rollouts(example, K, paths, 80, 0), 5)
-    agree(summary.cost.mean(), costs.mean(), 6 * costs.std() / costs.mean() / paths**0.5)
+    np.testing.assert_allclose(summary.cost.mean(), costs.mean(), atol=6 * costs.std() / paths**0.5)
     return row(f"{paths:,} rollouts, summarised", first, ours, "NumPy", theirs, 3)
 
 
@@ -148,7 +159,7 @@ def main():
             ((16, 4, 4, 20), False, 700),
             ((8, 3, 3, 20), True, ""),
         ):
-            problems = [p for _, p in itertools.islice(plants(*shape, quadratic=quadratic), 3)]
+            problems = (problem for _, problem in plants(*shape, quadratic=quadratic))
             rows.append(
                 against_sdp(f"cold solve, {shape}" + ", quadratic" * quadratic, problems, target)
             )

@@ -5,7 +5,10 @@ A problem counts as feasible if a witness policy meets its bounds, or if either 
 """
 
 import collections
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 
+import jax
 import numpy as np
 from common import options, report
 from random_problems import KINDS, SHAPES, draw
@@ -42,16 +45,25 @@ def verdicts(problem, witnessed):
     return found
 
 
-def main():
-    given = options(__doc__)
-    shapes, total = (SHAPES[:1], 10) if given.quick else (SHAPES, 10_000)
+def tally(shape, seeds):
+    jax.config.update("jax_enable_x64", True)
     counts = {kind: collections.Counter() for kind in KINDS}
-    for seed in range(total):
-        kind, shape = KINDS[seed % len(KINDS)], shapes[seed * len(shapes) // total]
+    for seed in seeds:
+        kind = KINDS[seed % len(KINDS)]
         found = verdicts(*draw(seed, shape, kind))
         counts[kind].update(found)
         if found - {"problems", "feasible", "solved", "infeasible"}:
             print(f"seed {seed}, {kind}, {shape}: {sorted(found - {'problems'})}", flush=True)
+    return counts
+
+
+def main():
+    given = options(__doc__)
+    shapes, total = (SHAPES[:1], 10) if given.quick else (SHAPES, 10_000)
+    seeds = [part.tolist() for part in np.array_split(np.arange(total), len(shapes))]
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        parts = list(pool.map(tally, shapes, seeds))
+    counts = {kind: sum((part[kind] for part in parts), collections.Counter()) for kind in KINDS}
     counts["all"] = everything = sum(counts.values(), collections.Counter())
     always = ["problems", "feasible", "solved", "infeasible", "wrong", "costs differ", "disputed"]
     columns = dict.fromkeys(always + sorted(everything))

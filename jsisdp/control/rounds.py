@@ -11,9 +11,10 @@ from ..status import Status
 from .chance import NARROWEST, Chances, Fit, objective
 from .dual import solver as dual
 from .forms import Forms
+from .moments import row_values
 from .solution import Solution, blank, code
 
-_ROUNDS = 100
+_ROUNDS = 200
 
 Solver = Callable[[Forms, Float[Array, " R"]], Solution]
 
@@ -25,6 +26,7 @@ class _Round(NamedTuple):
     pace: Float[Array, "2 chances"]  # the multiple of its plain step that a shift or width takes
     step: Float[Array, "2 chances"]
     looseness: Float[Array, ""]  # the cost that the bounds' slack may account for
+    failures: Int[Array, ""]  # solves in a row that gave no verdict
     number: Int[Array, ""]
     done: Bool[Array, ""]
 
@@ -34,66 +36,65 @@ def tighten(
 ) -> tuple[Solution, Fit]:
     """Solve with chance constraints. `loop` is `while_loop`, or its like for a host solver."""
     chances = Chances(forms)
-    k, count = chances.k, len(chances.k)
 
     def advance(state: _Round) -> _Round:
-        fit, last = state.fit, state.solution
-        solution = solver(chances.restated(fit), last.multipliers * (last.status == Status.SOLVED))
-        solution = solution._replace(iterations=solution.iterations + last.iterations)
-        mean, spread = chances.overshoot(solution.moments)
-        plain, size = chances.refitted(fit, solution.moments, tol)
-        joins = plain.on & ~fit.on
-        # In units of the width: a narrow row moves little, however hard it is pulled.
-        step = jnp.stack(
-            [k * (plain.shift - fit.shift) / fit.width, jnp.log(plain.width / fit.width)]
+        last = state.solution
+        solution = solver(
+            chances.restated(state.fit), last.multipliers * (last.status == Status.SOLVED)
         )
-        step = jnp.where(fit.on[None], step, 0)
-        price = solution.multipliers[-count:]
-        stood = chances.bound_on(fit, mean, spread)
-        gain = (price * (stood - chances.bound_on(plain, mean, spread))).sum()
-        feasible = solution.status == Status.SOLVED
-        value = objective(forms, solution.moments)
-        stake = jnp.where(feasible, 1e-3 * tol * value, 1e-5 * (price * size).sum())
+        solution = solution._replace(iterations=solution.iterations + last.iterations)
+        return _after(chances, state, solution, tol)
 
-        pinned = (price * size > stake) & ((abs(step[0]) > 1e-3) | (step[1] > 1e-3))
-
-        # What keeps moving one way speeds up. If that did harm, all go back to plain steps.
-        harmed = (last.status == Status.SOLVED) & ~(value <= objective(forms, last.moments))
-        pace = jnp.where((step * state.step > 0) & feasible & ~harmed, 1.6 * state.pace, 1.0)
-        shift = jnp.maximum(plain.shift + (pace[0] - 1) * (plain.shift - fit.shift), 0)
-        width = plain.width * jnp.exp(jnp.clip((pace[1] - 1) * step[1], -1.0, 1.0))
-        bold = Fit(plain.on, shift, jnp.maximum(width, NARROWEST * size))
-        hasty = jnp.any(state.pace > 1)
-        usable = feasible | (solution.status == Status.INFEASIBLE)
-        settled = ~jnp.any(joins | (pinned & feasible)) & (gain <= stake) & (feasible | ~hasty)
-        done = jnp.where(usable, settled, ~hasty & ~(solution.status == Status.INACCURATE))
-        done |= ~feasible & ~plain.on.any()
-        looseness = (price * (stood - mean - k * spread)).sum()
-        return _Round(bold, solution, fit, pace, step, looseness, state.number + 1, done)
-
-    if fit is None:
-        fit = Fit(jnp.zeros(count, bool), jnp.zeros(count), jnp.ones(count))
-    nothing = blank(chances.restated(fit))
-    zero = jnp.zeros((), jnp.int32)
-    state = _Round(
-        fit,
-        nothing,
-        fit,
-        jnp.ones((2, count)),
-        jnp.zeros((2, count)),
-        jnp.zeros(()),
-        zero,
-        zero > 0,
-    )
+    ones, zero = jnp.ones(len(chances.k)), jnp.zeros((), jnp.int32)
+    fit = Fit(ones < 0, 0 * ones, ones) if fit is None else fit
+    pace, nothing = jnp.stack([ones, ones]), blank(chances.restated(fit))
+    state = _Round(fit, nothing, fit, pace, 0 * pace, jnp.zeros(()), zero, zero, zero > 0)
     state = loop(lambda state: ~state.done & (state.number < _ROUNDS), advance, state)
-    solution = state.solution
-    unfinished = ~state.done & (solution.status == Status.SOLVED)
-    solution = solution._replace(
-        status=jnp.where(unfinished, code(Status.ITERATION_LIMIT), solution.status),
-        # The looseness is a first-order estimate, so it is taken ten times over.
-        lower_bound=solution.lower_bound - 10 * jnp.maximum(state.looseness, 0),
+    status = jnp.where(state.done, state.solution.status, code(Status.ITERATION_LIMIT))
+    # The looseness is a first-order estimate, so it is taken ten times over.
+    lower_bound = state.solution.lower_bound - 10 * jnp.maximum(state.looseness, 0)
+    return state.solution._replace(status=status, lower_bound=lower_bound), state.solved_at
+
+
+def _after(chances: Chances, state: _Round, solution: Solution, tol: Any) -> _Round:
+    """The next fit, and whether this solution is the last."""
+    fit, k, moments = state.fit, chances.k, solution.moments
+    feasible, infeasible = (solution.status == s for s in (Status.SOLVED, Status.INFEASIBLE))
+    mean, spread = chances.overshoot(moments)
+    plain, size = chances.refitted(fit, moments, tol)
+    step = jnp.stack([k * (plain.shift - fit.shift) / fit.width, jnp.log(plain.width / fit.width)])
+    step = jnp.where(fit.on[None], step, 0)
+
+    # What refitting would save, against the cost or, while infeasible, against the excess left.
+    price, stood = solution.multipliers[-len(k) :], chances.bound_on(fit, mean, spread)
+    gain = (price * (stood - chances.bound_on(plain, mean, spread))).sum()
+    value = objective(chances.forms, moments)
+    owed = abs(solution.multipliers[: -len(k)]) @ chances.forms.bounds.excess(
+        row_values(chances.forms, moments)
     )
-    return solution, state.solved_at
+    owed += price @ jnp.maximum(stood, 0)
+    stake = jnp.where(feasible, 1e-2 * tol * value, 1e-4 * owed)
+    # A narrow row gains little in one round, however hard it is pulled.
+    narrow = (fit.width < 1e-3 * size) & (price * size > stake)
+    pinned = feasible & narrow & (jnp.maximum(abs(step[0]), step[1]) > 1e-3)
+    settled = (gain <= stake) & ~jnp.any(pinned | (plain.on & ~fit.on))
+
+    # What keeps moving one way speeds up. If that did harm, all go back to plain steps.
+    was_feasible = state.solution.status == Status.SOLVED
+    harmed = was_feasible & ~(
+        feasible & (value <= objective(chances.forms, state.solution.moments))
+    )
+    pace = jnp.where((step * state.step > 0) & ~harmed & ~settled, 1.6 * state.pace, 1.0)
+    shift = jnp.maximum(plain.shift + (pace[0] - 1) * (plain.shift - fit.shift), 0)
+    width = plain.width * jnp.exp(jnp.clip((pace[1] - 1) * step[1], -1.0, 1.0))
+    bold = Fit(plain.on, shift, jnp.maximum(width, NARROWEST * size))
+
+    failures = jnp.where(feasible | infeasible, 0, state.failures + 1)
+    done = settled & (feasible | (infeasible & jnp.all(state.pace == 1)))
+    done |= ~feasible & ~plain.on.any()  # the first round is a relaxation, so its failure is final
+    done |= (failures > 4) | ~jnp.isfinite(value) | (solution.status == Status.INTERRUPTED)
+    looseness = price @ (stood - mean - k * spread)
+    return _Round(bold, solution, fit, pace, step, looseness, failures, state.number + 1, done)
 
 
 @jax.custom_jvp

@@ -52,7 +52,7 @@ def in_chunks(
         )
     # Chunks of one size need one compilation.
     size = math.ceil(paths / math.ceil(paths / count("chunk", chunk)))
-    size += -size % 8 * (size > 64)  # whole vector registers
+    size += -size % 16 * (size > 64)  # whole vector registers
     ranges = [(first, size, min(size, paths - first)) for first in range(0, paths, size)]
     parts: list[Any] = []
     futures: dict[int, Future[Any]] = {}

@@ -20,6 +20,7 @@ from .runs import (
     Summary,
     checked_paths,
     first_paths,
+    folded,
     joined_runs,
     joined_summaries,
     stage_cost,
@@ -28,8 +29,8 @@ from .runs import (
 )
 from .world import World, checked_world, times
 
-# Numbers in a chunk's noise. Beyond this, it no longer stays in the processor's cache.
-_CHUNK = 2**20
+# Numbers in a chunk's noise. Smaller chunks spend their time in Python.
+_CHUNK = 2**21
 
 
 class _Job(NamedTuple):
@@ -153,7 +154,9 @@ def _summaries(job: _Job, span: Array, size: int) -> tuple[Summary, Array]:
         share = wanted / jnp.maximum(wanted.sum(), 1)
 
         def observe(t: Array, x: Array, u: Array, u_prev: Array) -> tuple:
-            return statistics(problem, share, t, x, u, u_prev, final=False), abs(u).max()
+            return statistics(problem, share, t, x, u, u_prev, final=False), folded(
+                jnp.maximum, abs(u)
+            ).max()
 
         # Padding repeats a wanted path, so that it cannot raise the largest input.
         cost, x, (by_step, largest) = _sweep(job, jnp.minimum(numbers, span[1] - 1), observe)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from ..checks import count, require_memory
 from ..model.arrays import at_times
+from ..model.constraints import Bounded
 from ..model.problem import Problem
 from ..status import InputError, Status
 from .world import World, times
@@ -80,21 +82,23 @@ def applicable(problem: Problem, steps: int) -> np.ndarray:
     return np.array(masks, dtype=bool).reshape(-1, steps + 1).T
 
 
-def _judged(problem: Problem, final: bool, t: Array, x: Array, u: Array, u_prev: Array) -> list:
-    """For each constraint, its realised values and whether they are beyond its bounds."""
-    vectors, found = {"stage": jnp.concatenate([x, u]), "input": u, "rate": u - u_prev}, []
-    for constraint in problem.constraints:
-        v = vectors.get(constraint.on, x)
-        rows = constraint.rows(len(v), t[None])
-        value = times(rows.f[0], v) + (0 if rows.H is None else _square(rows.H[0, 0], v))
-        # An input that the plan holds at its bound is not across it, whatever the round-off.
-        lower, upper = rows.lower[0], rows.upper[0]
-        beyond = (value > upper + 1e-7 * abs(upper) + 1e-12) | (
-            value < lower - 1e-7 * abs(lower) - 1e-12
-        )
-        skipped = constraint.on == "terminal" and not final
-        found.append((0 * rows.f[0, :, 0],) * 2 if skipped else (value, 1.0 * beyond))
-    return found
+def _judged(
+    constraint: Bounded, t: Array, x: Array, u: Array, u_prev: Array
+) -> tuple[Array, Array]:
+    """A constraint's realised values, and whether they are beyond its bounds."""
+    v = {"stage": jnp.concatenate([x, u]), "input": u, "rate": u - u_prev}.get(constraint.on, x)
+    rows = constraint.rows(len(v), t[None])
+    value = times(rows.f[0], v) + (0 if rows.H is None else _square(rows.H[0, 0], v))
+    # An input that the plan holds at its bound is not across it, whatever the round-off.
+    lower, upper = (
+        b[0] + sign * (1e-7 * abs(b[0]) + 1e-12) for sign, b in ((-1, rows.lower), (1, rows.upper))
+    )
+    return value, (value > upper) | (value < lower)
+
+
+def folded(combine: Callable[[Array, Array], Array], array: Array) -> Array:
+    """Combine slices of the last axis. That vectorises, and leaves less for a slow reduction."""
+    return functools.reduce(combine, jnp.split(array, math.gcd(array.shape[-1], 16), axis=-1))
 
 
 def statistics(
@@ -103,20 +107,22 @@ def statistics(
     """One step's mean, covariance, constraint values and crossings. Paths are the last axis."""
 
     def average(array: Array) -> Array:
-        # Adding slices first vectorises, and spares XLA a trip through memory.
-        terms = array * share.reshape((1,) * (array.ndim - 1) + share.shape)
-        return sum(jnp.split(terms, math.gcd(len(share), 8), axis=-1)).sum(axis=-1)  # type: ignore[union-attr]
+        return folded(jnp.add, array * jnp.broadcast_to(share, array.shape)).sum(axis=-1)
 
-    judge = functools.partial(_judged, problem, final, t)
-    judged = jax.tree.map(average, jax.vmap(judge, in_axes=1, out_axes=1)(x, u, u_prev))
-    values, crossed = (
-        jnp.concatenate([jnp.zeros(0), *(pair[i] for pair in judged)]) for i in (0, 1)
-    )
+    judged = [jnp.zeros((2, 0))]
+    for constraint in problem.constraints:
+        judge = jax.vmap(functools.partial(_judged, constraint, t), in_axes=1, out_axes=1)
+        each = judge(x, u, u_prev)
+        skipped = constraint.on == "terminal" and not final
+        judged.append(jnp.zeros((2, len(each[0]))) if skipped else jnp.stack([*map(average, each)]))
     mean = average(x)
     centred = x - mean[:, None]
     if len(x) > 4:
-        return mean, (centred * share[None]) @ centred.T, values, crossed
-    return mean, average(centred[:, None] * centred[None]), values, crossed
+        cov = (centred * share[None]) @ centred.T
+    else:  # XLA computes the two halves once, if they are written alike
+        pairs = [[sorted((i, j)) for j in range(len(x))] for i in range(len(x))]
+        cov = jnp.array([[average(centred[i] * centred[j]) for i, j in row] for row in pairs])
+    return mean, cov, *jnp.concatenate(judged, axis=1)
 
 
 def summary_of(

@@ -30,6 +30,13 @@ from .job import Job, marked
 _ASCENTS = 6
 _restated = jax.jit(Frame.restated)
 _restored = jax.jit(Frame.restored)
+_softened = jax.jit(softened)
+_measured = jax.jit(
+    lambda forms, moments: (
+        row_sizes(forms, moments),
+        forms.bounds.excess(row_values(forms, moments)),
+    )
+)
 _to_plan = jax.jit(to_plan, static_argnames="certified")
 
 
@@ -105,15 +112,13 @@ def _least_violating(
         doubted and solution.status in (Status.INACCURATE, Status.NUMERICAL_FAILURE)
     ):
         return solution
-    sizes = row_sizes(forms, moments)
+    sizes, _ = _measured(forms, moments)
     for tier in (1, 2):
-        least = attempt(forms.replace(bounds=softened(forms, sizes, frame.stake, tier)))
+        least = attempt(forms.replace(bounds=_softened(forms, sizes, frame.stake, tier)))
         if least.status in (Status.SOLVED, Status.INACCURATE):
             break
-    excess = forms.bounds.excess(row_values(forms, least.moments)) * forms.bounds.hard
-    return (
-        marked(least, Status.INFEASIBLE) if refused or (excess > 1e-6 * sizes).any() else solution
-    )
+    over = _measured(forms, least.moments)[1] * forms.bounds.hard
+    return marked(least, Status.INFEASIBLE) if refused or (over > 1e-6 * sizes).any() else solution
 
 
 def _loop(going: Callable[[Any], Any], advance: Callable[[Any], Any], state: Any) -> Any:

@@ -15,7 +15,7 @@ from ..moments import Moments
 
 # For each stage, its sides: the row, the sign (+1 upper, -1 lower), and "hard", "soft" or "equal".
 RowShape = tuple[tuple[tuple[int, int, str], ...], ...]
-# In scaled rows, a bound this far away stands for none, and would only upset the solver.
+# In scaled rows, a bound this far away stands for none, and its row becomes -1 ≤ 0.
 _FAR = 1e12
 
 
@@ -40,15 +40,19 @@ def as_quadratic(forms: Forms) -> tuple[Float[Array, "R z z"], np.ndarray]:
 
 
 def row_shape(forms: Forms) -> RowShape:
+    """Both sides of every row that applies, finite or not, so that new bounds compile nothing."""
     lower, upper, penalty = map(np.asarray, forms.bounds)
+    linear = forms.linear.shape[0] * forms.linear.shape[1]
+    applies = {row for step in forms.layout.table for row in step}
     shape: list[list[tuple[int, int, str]]] = [[] for _ in forms.layout.table]
     for row, stage in enumerate(_stages(forms)):
         kind = "soft" if np.isfinite(penalty[row]) else "hard"
-        if kind == "hard" and lower[row] == upper[row]:
+        if row >= linear:
+            shape[stage].append((row, 1, kind))
+        elif kind == "hard" and lower[row] == upper[row]:
             shape[stage].append((row, 1, "equal"))
-        else:
-            sides = (1, upper[row]), (-1, -lower[row])
-            shape[stage] += [(row, sign, kind) for sign, bound in sides if bound < _FAR]
+        elif row in applies:
+            shape[stage] += [(row, 1, kind), (row, -1, kind)]
     return tuple(map(tuple, shape))
 
 
@@ -84,11 +88,13 @@ class Rows:
         self._shrink = []
         for stage, rows, signs, parameter, prices in self._groups:
             terms = coefficients[rows][:, columns[stage]]
-            terms[:, 0] -= np.where(signs > 0, upper[rows], lower[rows])
+            bound = np.where(signs > 0, upper[rows], lower[rows])
+            terms[:, 0] -= np.clip(bound, -_FAR, _FAR)
             shrink = 1 / np.maximum(abs(terms[:, 0]), 1)
+            terms[abs(bound) >= _FAR, 1:] = 0
             parameter.value = (signs * shrink)[:, None] * terms
             if prices is not None:
-                prices.value = penalty[rows] / shrink
+                prices.value = penalty[rows] / np.where(abs(bound) < _FAR, shrink, 1)
             self._shrink.append(shrink)
         self._count = len(upper)
 
