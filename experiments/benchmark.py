@@ -59,8 +59,8 @@ def plants(*shape, quadratic=False):
             yield seed, problem
 
 
-def against_sdp(work, problems, target):
-    """The mean times over the first two of `problems` that Clarabel can solve."""
+def against_sdp(work, problems, target, count=2):
+    """The mean times over the first `count` of `problems` that Clarabel can solve."""
     ours, theirs = [], []
     for problem in problems:
         baseline = baselines.second_moment_sdp(problem)
@@ -72,14 +72,16 @@ def against_sdp(work, problems, target):
             jax.clear_caches()
         ours, theirs = [*ours, cold(problem)], [*theirs, its]
         agree(ours[-1][0], expected, accurate)
-        if len(ours) == 2:
+        if len(ours) == count:
             break
     mean = float(np.mean([median for *_, median in ours]))
     return row(work, ours[0][1], mean, "(b)", float(np.mean(theirs)), target)
 
 
 def example_rows(example, quick):
-    rows = [against_sdp("cold solve, the example", [example], 30)]
+    # A call this short varies with the cores that its threads land on, so it is measured in rounds.
+    problems = [example] * (1 if quick else 7)
+    rows = [against_sdp("cold solve, the example", problems, 30, len(problems))]
     _, first, ours = cold(example)
     cost, _, theirs = timed(lambda: js.solve(example, method="sdp").cost.block_until_ready())
     agree(js.solve(example).cost, cost)
