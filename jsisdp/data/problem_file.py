@@ -15,10 +15,9 @@ from ..model.cost import Cost
 from ..model.problem import Problem
 from ..model.system import System, with_noises
 from ..status import InputError, one_of
-from .text import read_text
+from .text import decode, read_bytes
 
 VERSION = 1
-MAX_BYTES = 64 * 2**20
 
 _LOG = logging.getLogger("jsisdp")
 _TOP = ("x0", "x0_cov", "u_prev", "ambiguity", "constraint", "box")
@@ -35,7 +34,9 @@ _FIT = ("confidence", "method", "covariance", "estimate_mean")
 def load(path: str | os.PathLike[str]) -> Problem:
     """Read a problem from a `.toml` or `.json` file. Paths in it are relative to the file."""
     require_x64()
-    text = read_text(path, limit=MAX_BYTES)
+    text, guessed = decode(read_bytes(path), str(path), None)
+    if guessed:
+        _LOG.warning("%s is not Unicode, and was read as %s. Save it as UTF-8.", path, guessed)
     try:
         return _problem(_parse(text, Path(path).suffix.lower()), Path(path).parent)
     except InputError as error:
@@ -45,12 +46,20 @@ def load(path: str | os.PathLike[str]) -> Problem:
 def _parse(text: str, suffix: str) -> Any:
     is_json = suffix == ".json" or text.lstrip().startswith("{")
     try:
-        return json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
+        if is_json:
+            return json.loads(text, object_pairs_hook=_unique, parse_float=_number)
+        return tomllib.loads(text, parse_float=_number)
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
         language = "JSON" if is_json else "TOML"
         raise InputError(f"this is not valid {language}: {error}. Mend the syntax.") from error
+
+
+def _number(text: str) -> int | float:
+    """Many programs write every number with a point, the horizon too."""
+    value = float(text)
+    return int(value) if value.is_integer() and abs(value) < 2**53 else value
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -26,13 +26,6 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _SAMPLE = 2**16
 
 
-def read_text(
-    path: str | os.PathLike[str], *, encoding: str | None = None, limit: int = FILE_LIMIT
-) -> str:
-    """The text of a file of at most `limit` bytes, with `\\n` for every line end."""
-    return decode(read_bytes(path, limit=limit), str(path), encoding)[0]
-
-
 def read_bytes(path: str | os.PathLike[str], *, limit: int = FILE_LIMIT) -> bytes:
     """The content of a file or a pipe. A file past `limit` bytes is refused unread."""
     try:

@@ -92,6 +92,13 @@ def test_mistakes_are_named(tmp_path, old, new, message):
         load(tmp_path, TEXT.replace(old, new))
 
 
+def test_whole_numbers_with_a_point_and_a_guessed_code_page(tmp_path, caplog):
+    text = TEXT.replace("horizon = 10", "horizon = 10.0").replace("wall", "mür")
+    problem = load(tmp_path, text.encode("cp1252"))
+    assert (problem.horizon, problem.names[0]) == (10, "mür")
+    assert "read as cp1252" in caplog.text
+
+
 def test_a_repeated_json_key_is_not_silently_dropped(tmp_path):
     with pytest.raises(js.InputError, match="'horizon' appears twice"):
         load(tmp_path, '{"horizon": 1, "horizon": 2}', "p.json")

@@ -1,9 +1,13 @@
 import pytest
 
 from jsisdp import InputError
-from jsisdp.data.text import read_text
+from jsisdp.data.text import decode, read_bytes
 
 TEXT = "Société,Zürich €\n1.5,2\n"
+
+
+def read_text(path, encoding=None, **limit):
+    return decode(read_bytes(path, **limit), str(path), encoding)[0]
 
 
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
