@@ -28,6 +28,11 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_collection_modifyitems(items):
+    """The slowest files go first, so that no worker is left with one at the end."""
+    items.sort(key=lambda item: item.path.stem not in ("test_experiments", "test_docs"))
+
+
 def pytest_unconfigure():
     _CACHE.cleanup()
 

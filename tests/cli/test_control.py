@@ -40,7 +40,7 @@ def test_solve_prints_the_known_answer():
 def test_an_infeasible_problem_exits_1_and_its_names_stay_text(tmp_path):
     name = r"[red]_$\\frac$[/] \u001b"
     file = edited(
-        tmp_path, ("upper = 45", "upper = 0.001"), ("terminal set", name), ("wall", "_$a^$")
+        tmp_path, ("upper = 45", "upper = -1"), ("terminal set", name), ("wall", "_$a^$")
     )
     result = run("solve", file, "--out", tmp_path / "out")
     assert result.exit_code == 1

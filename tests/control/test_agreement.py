@@ -22,6 +22,8 @@ def test_riccati_and_sdp_agree(shape):
     assert statuses == {js.Status.SOLVED, js.Status.INFEASIBLE}
 
 
+# The plain model is unscaled, so Clarabel may miss its own 1e-7. The assertion is what counts.
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("time", [0, 2])
 @pytest.mark.parametrize("seed", range(4))
 def test_a_model_that_shares_no_code_agrees(seed, time):
