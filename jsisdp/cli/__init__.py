@@ -3,8 +3,10 @@
 Exit codes: 0 done, 1 not solved, 2 bad input.
 """
 
+import _thread
 import functools
 import sys
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -46,7 +48,16 @@ for _command in (demo, solve, simulate, fit, track):
     app.command()(_guarded(_command))
 
 
+def _repeat_interrupt(lost: Any) -> None:
+    """Python drops a Ctrl-C that lands in JAX's garbage-collection hook, so send it again."""
+    if lost.exc_type is KeyboardInterrupt:
+        threading.Timer(0.02, _thread.interrupt_main).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
 def main() -> None:
+    sys.unraisablehook = _repeat_interrupt
     # A console in a legacy code page must not choke on a name or a Greek letter.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

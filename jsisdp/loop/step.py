@@ -126,8 +126,9 @@ def _act(
     second_best = (Status.INFEASIBLE, Status.INACCURATE, Status.ITERATION_LIMIT, Status.SINGULAR)
     usable = jnp.isin(new.status, jnp.array([int(status) for status in second_best]))
     usable &= jnp.isfinite(new.feedforward.sum() + new.gains.sum() + new.cov.sum())
-    # With no policy left to continue, the least-violating plan is the only one there is.
-    adopt = new.ok | (usable & ((on_infeasible != "continue") | (controller.age >= N)))
+    # With no solved policy left to continue, the least-violating plan is the only one there is.
+    spent = (controller.age >= N) | ~controller.plan.ok
+    adopt = new.ok | (usable & ((on_infeasible != "continue") | spent))
     old = dataclasses.replace(controller.plan, certified=new.certified)
     plan, age = select(adopt, (new, jnp.zeros_like(controller.age)), (old, controller.age))
 

@@ -17,13 +17,13 @@ def shaped(
     array = real(field, value, finite=finite)
     if array.shape == shape or (timed and array.shape[1:] == shape and array.shape[0] > 0):
         return array
-    if array.ndim < len(shape) and _long(array.shape) == _long(shape):
+    if array.ndim < len(shape) and long_axes(array.shape) == long_axes(shape):
         return array.reshape(shape)
     also = ", or that with a leading time axis" if timed else ""
     raise InputError(f"{field} has shape {array.shape}. Give shape {shape}{also}.")
 
 
-def _long(shape: tuple[int, ...]) -> list[int]:
+def long_axes(shape: tuple[int, ...]) -> list[int]:
     return [length for length in shape if length != 1]
 
 

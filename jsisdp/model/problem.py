@@ -84,7 +84,7 @@ class Problem(eqx.Module):
             label
             for number, constraint in enumerate(self.constraints, start=1)
             for label in constraint.labels(
-                constraint.name or f"{constraint.on} constraint {number}",
+                constraint.name or f"{constraint.on} {type(constraint).__name__.lower()} {number}",
                 constraint.size(self.system.d, self.system.m),
             )
         )

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from ..checks import on_device, real
 from ..status import InputError
-from .arrays import at_times, optional, shaped, side
+from .arrays import at_times, long_axes, optional, shaped, side
 
 
 class System(eqx.Module):
@@ -32,7 +32,7 @@ class System(eqx.Module):
         self.B = on_device(shaped("system.B", B, (d, m)))
         terms = {"C": (C, (d, d)), "D": (D, (d, m)), "E": (E, (d,))}
         counts = (
-            _noises(f"system.{name}", value, len(shape))
+            _noises(f"system.{name}", value, shape)
             for name, (value, shape) in terms.items()
             if value is not None
         )
@@ -108,6 +108,9 @@ def with_noises(system: System, q: int, field: str) -> System:
     return system
 
 
-def _noises(field: str, value: Any, rank: int) -> int:
+def _noises(field: str, value: Any, each: tuple[int, ...]) -> int:
+    """How many terms of shape `each` there are, where axes of length one may be left out."""
     shape = real(field, value).shape
-    return shape[-rank - 1] if len(shape) > rank else 1
+    if len(shape) > len(each):
+        return shape[-len(each) - 1]
+    return shape[0] if shape and long_axes(shape[1:]) == long_axes(each) else 1

@@ -39,9 +39,7 @@ def test_solve_prints_the_known_answer():
 
 def test_an_infeasible_problem_exits_1_and_its_names_stay_text(tmp_path):
     name = r"[red]_$\\frac$[/] \u001b"
-    file = edited(
-        tmp_path, ("upper = 45", "upper = -1"), ("terminal set", name), ("wall", "_$a^$")
-    )
+    file = edited(tmp_path, ("upper = 45", "upper = -1"), ("terminal set", name), ("wall", "_$a^$"))
     result = run("solve", file, "--out", tmp_path / "out")
     assert result.exit_code == 1
     assert "[red]_$" in result.stdout
@@ -114,3 +112,22 @@ def test_help_and_the_fast_path_import_little():
         assert not jax.config.jax_enable_x64
     """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_an_interrupt_that_python_drops_is_sent_again():
+    script = """if True:
+        import sys, time, jsisdp.cli
+        class Dropped:
+            def __del__(self):
+                raise KeyboardInterrupt
+        def command():
+            try:
+                Dropped()
+                for _ in range(1000):
+                    time.sleep(0.01)
+            except KeyboardInterrupt:
+                sys.exit(130)
+        jsisdp.cli.app = command
+        jsisdp.cli.main()
+    """
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 130

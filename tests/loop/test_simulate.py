@@ -84,6 +84,12 @@ def test_continue_keeps_to_the_last_policy():
     assert runs.failed_steps == 3
 
 
+def test_continue_softens_afresh_when_no_plan_was_ever_solved():
+    plant = js.System([[1, 0.1], [0, 1]], [0.005, 0.1], c=[[3.0, 3.0], [0, 0]])
+    how = {"steps": 4, "paths": 1, "plant": plant, "on_infeasible": "continue"}
+    assert_allclose(js.simulate(double_integrator(), None, KEY, **how).inputs, -1, atol=1e-6)
+
+
 def test_stop_freezes_the_path():
     _, runs = shoved("stop")
     assert runs.status[0].tolist() == [SOLVED, INFEASIBLE, STOPPED, STOPPED]

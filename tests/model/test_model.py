@@ -99,6 +99,12 @@ def test_round_off_is_mended_and_every_type_becomes_float64():
     assert (built.system.d, built.system.m, built.system.q) == (2, 1, 3)
 
 
+def test_a_single_inputs_noise_terms_may_be_rows():
+    system = js.System(I2, [0.5, 0], D=[[0.1, 0.2], [0, 0], [3, 4]])
+    assert_allclose(system.D, [[[0.1], [0.2]], [[0], [0]], [[3], [4]]])
+    assert js.System(1, 1, C=[0.1, 0.2]).q == 2
+
+
 def test_a_system_from_python_control():
     model = control.ss([[0, 1], [0, 0]], [[0], [1]], [[1, 0]], 0)
     system = js.System.from_statespace(model.sample(0.1), C=0.1 * I2)
