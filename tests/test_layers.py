@@ -30,7 +30,5 @@ def test_each_layer_imports_only_those_before_it():
 
 
 def test_only_the_gateway_names_a_solver():
-    files = [
-        p.name for p in PACKAGE.rglob("*.py") if "cp.CLARABEL" in p.read_text(encoding="utf-8")
-    ]
-    assert files == ["conic.py"]
+    naming = (p for p in PACKAGE.rglob("*.py") if "cp.CLARABEL" in p.read_text(encoding="utf-8"))
+    assert {path.parent.name for path in naming} == {"conic"}

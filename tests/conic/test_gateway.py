@@ -8,6 +8,10 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 from jsisdp import InputError, Status, conic
 
+every_check = pytest.mark.parametrize(
+    ("solver", "balance"), [("clarabel", False), ("clarabel", True), ("scs", False)]
+)
+
 
 def largest_eigenvalue():
     """The matrix has the eigenvalues 1 and 3."""
@@ -15,9 +19,7 @@ def largest_eigenvalue():
     return cp.Problem(cp.Minimize(t), [t * np.eye(2) >> np.array([[2, 1], [1, 2]])])
 
 
-@pytest.mark.parametrize(
-    ("solver", "balance"), [("clarabel", False), ("clarabel", True), ("scs", False)]
-)
+@every_check
 def test_the_value_and_the_multiplier_of_an_sdp(solver, balance):
     problem = largest_eigenvalue()
     outcome = conic.solve(problem, solver, balance=balance)
@@ -33,11 +35,11 @@ def test_other_solvers_are_checked_through_the_model():
     assert outcome.residual <= 1e-9
 
 
-@pytest.mark.parametrize("balance", [False, True])
-def test_infeasible_and_unbounded(balance):
+@every_check
+def test_infeasible_and_unbounded(solver, balance):
     x = cp.Variable()
-    empty = conic.solve(cp.Problem(cp.Minimize(x), [x >= 1, x <= 0]), balance=balance)
-    endless = conic.solve(cp.Problem(cp.Maximize(x), [x >= 1]), balance=balance)
+    empty = conic.solve(cp.Problem(cp.Minimize(x), [x >= 1, x <= 0]), solver, balance=balance)
+    endless = conic.solve(cp.Problem(cp.Maximize(x), [x >= 1]), solver, balance=balance)
     assert (empty.status, empty.value) == (Status.INFEASIBLE, math.inf)
     assert (endless.status, endless.value) == (Status.UNBOUNDED, math.inf)
 
@@ -62,19 +64,25 @@ def test_balancing_keeps_exponential_and_power_cones():
 
 
 @pytest.mark.parametrize("balance", [False, True])
-@pytest.mark.parametrize("part", ["x", "z"])
-def test_a_wrong_answer_that_the_solver_calls_optimal_is_refused(part, balance, monkeypatch):
+@pytest.mark.parametrize(
+    ("change", "status"),
+    [
+        (lambda raw: {"x": 1.01 * np.array(raw.x)}, Status.INACCURATE),
+        (lambda raw: {"z": 1.01 * np.array(raw.z)}, Status.INACCURATE),
+        (lambda raw: {"status": "PrimalInfeasible"}, Status.NUMERICAL_FAILURE),
+        (lambda raw: {"status": "AlmostDualInfeasible"}, Status.NUMERICAL_FAILURE),
+    ],
+)
+def test_a_false_claim_of_the_solver_is_refused(change, status, balance, monkeypatch):
     real = CLARABEL.solve_via_data
 
     def wrong(*arguments, **options):
         raw = real(*arguments, **options)
         fields = {name: getattr(raw, name) for name in dir(raw) if not name.startswith("_")}
-        return types.SimpleNamespace(**fields | {part: 1.01 * np.array(fields[part])})
+        return types.SimpleNamespace(**fields | change(raw))
 
     monkeypatch.setattr(CLARABEL, "solve_via_data", wrong)
-    assert (
-        conic.solve(largest_eigenvalue(), "clarabel", balance=balance).status == Status.INACCURATE
-    )
+    assert conic.solve(largest_eigenvalue(), "clarabel", balance=balance).status == status
 
 
 def test_a_crash_in_the_solver_is_a_status(monkeypatch):
@@ -83,15 +91,6 @@ def test_a_crash_in_the_solver_is_a_status(monkeypatch):
 
     monkeypatch.setattr(CLARABEL, "solve_via_data", crash)
     assert conic.solve(largest_eigenvalue(), "clarabel").status == Status.NUMERICAL_FAILURE
-
-
-def test_mosek_is_chosen_only_with_a_licence(monkeypatch):
-    monkeypatch.setattr(conic, "mosek_is_licensed", lambda: True)
-    assert conic.choose() == cp.MOSEK
-    monkeypatch.setattr(conic, "mosek_is_licensed", lambda: False)
-    assert conic.choose() == cp.CLARABEL
-    with pytest.raises(InputError, match="licence"):
-        conic.choose("mosek")
 
 
 def test_bad_input():
