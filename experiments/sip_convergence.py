@@ -58,18 +58,19 @@ def tfi2():
 def curves(problem, evaluations, quick):
     """Each method's name, with its errors and times after each solve."""
     objective, constraints, optimum, grids = problem
+    plain = {"method": "targeted", "polish": 0}
     methods = {
-        "exchange": "exchange",
-        "evolution + polish": js.sip.Targeted(),
-        "evolution": js.sip.Targeted(js.sip.Evolution(), polish=0),
-        "annealing": js.sip.Targeted(js.sip.Annealing(), polish=0),
-        "random sampling": js.sip.Targeted(js.sip.RandomSampling(), polish=0),
+        "exchange": {},
+        "evolution + polish": {"method": "targeted"},
+        "evolution": plain | {"search": js.sip.Evolution()},
+        "annealing": plain | {"search": js.sip.Annealing()},
+        "random sampling": plain | {"search": js.sip.RandomSampling()},
     }
-    for name, method in methods.items():
+    for name, settings in methods.items():
         if not quick:  # compile first, so that the clock measures the method
-            js.sip.solve(objective, constraints, method=method, stop=js.sip.Stop(40))
+            js.sip.solve(objective, constraints, stop=js.sip.Stop(40), **settings)
         stop = js.sip.Stop(evaluations)
-        history = js.sip.solve(objective, constraints, method=method, stop=stop).history
+        history = js.sip.solve(objective, constraints, stop=stop, **settings).history
         yield name, optimum - history.bound, history.seconds
 
     bounds, seconds, start = [], [], time.perf_counter()

@@ -9,17 +9,17 @@ from .control.lqr import stability as stability
 from .control.plan import Plan as Plan
 from .control.policy import Policy as Policy
 from .control.solve import solve as solve
-from .data.calibrate import Fit as Fit
-from .data.calibrate import fit as fit
-from .data.gamma import gaussian_gamma as gaussian_gamma
-from .data.identify import recover_noise as recover_noise
+from .data.calibration.fit import Fit as Fit
+from .data.calibration.fit import fit as fit
+from .data.calibration.gamma import gaussian_gamma as gaussian_gamma
+from .data.calibration.identify import recover_noise as recover_noise
 from .data.problem_file import load as load
 from .data.results import export_csv as export_csv
 from .data.results import load_result as load_result
 from .data.results import save as save
-from .data.returns import read_returns as read_returns
-from .data.tables import Table as Table
-from .data.tables import read_table as read_table
+from .data.tables.returns import read_returns as read_returns
+from .data.tables.table import Table as Table
+from .data.tables.table import read_table as read_table
 from .examples import example as example
 from .loop.noise import Gaussian as Gaussian
 from .loop.noise import Resampled as Resampled
@@ -28,12 +28,12 @@ from .loop.noise import Uniform as Uniform
 from .loop.rollout import rollout as rollout
 from .loop.rollout import rollout_summary as rollout_summary
 from .loop.runs import Runs as Runs
-from .loop.runs import Summary as Summary
-from .loop.runs import summarise as summarise
 from .loop.simulate import simulate as simulate
 from .loop.step import Controller as Controller
 from .loop.step import start as start
 from .loop.step import step as step
+from .loop.summary import Summary as Summary
+from .loop.summary import summarise as summarise
 from .model.ambiguity import Frobenius as Frobenius
 from .model.ambiguity import Gelbrich as Gelbrich
 from .model.ambiguity import Regimes as Regimes
@@ -45,3 +45,5 @@ from .model.problem import Problem as Problem
 from .model.system import System as System
 from .status import InputError as InputError
 from .status import Status as Status
+
+__version__: str

@@ -28,14 +28,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             scratch.unlink()
 
 
-def require_folder(path: Path | None) -> None:
-    """Make sure before a long run that its results can be written to `path`."""
-    if path is None:
-        return
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path).close()
-    except OSError as error:
-        raise InputError(
-            f"--out: cannot write in {path}: {error.strerror}. Choose a folder."
-        ) from error
+def ensure_writable(folder: Path) -> None:
+    """Make `folder` if it is missing, and raise `OSError` unless files can be made in it."""
+    folder.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()

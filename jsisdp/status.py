@@ -3,6 +3,7 @@
 import difflib
 import enum
 from collections.abc import Iterable
+from typing import Any
 
 
 class InputError(ValueError):
@@ -66,6 +67,30 @@ _MESSAGES = {
         "with a given terminal weight, or a smaller ambiguity set."
     ),
 }
+
+
+class HasStatus:
+    """What every result with a `status` field offers."""
+
+    status: Any
+
+    @property
+    def ok(self) -> Any:
+        """Whether the status is `SOLVED`. For a batch, it has an entry for each member."""
+        return self.status == int(Status.SOLVED)
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to try."""
+        return self._only_status("message").message
+
+    def _only_status(self, field: str) -> Status:
+        try:
+            return Status(self.status.__index__())
+        except TypeError as error:
+            raise InputError(
+                f"{field} needs a single result, outside jit. Index a batch first."
+            ) from error
 
 
 def one_of(field: str, value: object, choices: Iterable[str]) -> str:

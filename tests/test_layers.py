@@ -6,7 +6,8 @@ from pathlib import Path
 import jsisdp
 
 PACKAGE = Path(jsisdp.__file__).parent
-ORDER = "status checks files progress conic sip model control loop data examples plot finance cli"
+ORDER = """status checks files progress executors conic sip model control loop data examples plot
+    finance cli"""
 
 
 def layers_imported_by(path):

@@ -8,15 +8,18 @@ import functools
 import sys
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
+import jsisdp as js
+
 from ..status import InputError
+from .demo import demo
 from .fit import fit
-from .output import say
+from .output import log_as_notes, say
 from .runtime import configure_jax
-from .simulate import demo, simulate
+from .simulate import simulate
 from .solve import solve
 from .track import track
 
@@ -28,12 +31,28 @@ app = typer.Typer(
 )
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        say(f"jsisdp {js.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
 def _guarded(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(*args: Any, **kwargs: Any) -> None:
         try:
             configure_jax()
-            command(*args, **kwargs)
+            with log_as_notes():
+                command(*args, **kwargs)
         except InputError as error:
             say(f"error: {error}", error=True)
             raise typer.Exit(2) from None

@@ -5,8 +5,11 @@ from typing import Annotated, Any
 
 import typer
 
+import jsisdp as js
+
 from . import table_options as table
-from .output import JsonFlag, print_json, print_table, say
+from .options import JsonFlag, Seed
+from .output import print_json, print_table, remark, say
 
 
 @table.reads(table.TABLE)
@@ -25,18 +28,17 @@ def fit(
     estimate_mean: Annotated[
         bool, typer.Option("--estimate-mean", help="Estimate the mean, and do not assume zero.")
     ] = False,
+    draws: Annotated[int, typer.Option(help="The least number of bootstrap resamples.")] = 2000,
     proxy: Annotated[float, typer.Option(help="The sub-Gaussian variance proxy.")] = 1.0,
-    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seeds the simulation.")] = 0,
+    seed: Seed = 0,
     as_json: JsonFlag = False,
     **reading: Any,
 ) -> None:
     """Fit an ambiguity set to noise samples."""
     import jax
 
-    from ..data import calibrate, tables
-
-    data = tables.read_table(samples, **reading)
-    result = calibrate.fit(
+    data = js.read_table(samples, **reading)
+    result = js.fit(
         data,
         confidence,
         kind=kind,
@@ -44,10 +46,10 @@ def fit(
         covariance=covariance,
         estimate_mean=estimate_mean,
         key=jax.random.key(seed),
+        draws=draws,
         proxy=proxy,
     )
-    for note in result.notes:
-        say(f"note: {note}", error=True)
+    remark(*result.notes)
     size = {"gamma": result.gamma} if kind == "scaled" else {"radius": result.radius}
     summary = {"samples": result.samples, "kind": kind, "method": result.method}
     summary |= {"confidence": confidence, **size}

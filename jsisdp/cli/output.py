@@ -1,17 +1,20 @@
 """What the commands print. Users' text is never read as markup or as terminal escapes."""
 
+import contextlib
 import json
+import logging
 import math
 import sys
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Annotated, Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
-import typer
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+from ..files import ensure_writable
+from ..status import InputError
 
 
 def print_json(fields: Mapping[str, Any]) -> None:
@@ -43,6 +46,39 @@ def show(value: Any) -> str:
 def say(message: Any, *, error: bool = False) -> None:
     """One line of plain text, on standard error if it is an error or a remark beside JSON."""
     Console(stderr=error, soft_wrap=True).print(Text(show(message)))
+
+
+def remark(*notes: str) -> None:
+    """Notes on the input, which stay off standard output."""
+    for note in notes:
+        say(f"note: {note}", error=True)
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        remark(record.getMessage())
+
+
+@contextlib.contextmanager
+def log_as_notes() -> Iterator[None]:
+    """What the library logs may quote users' text, so it is printed as any other note is."""
+    log, handler = logging.getLogger("jsisdp"), _Notes()
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+
+
+def require_folder(out: Path | None) -> None:
+    """Make sure before a long run that its results can be written."""
+    try:
+        if out is not None:
+            ensure_writable(out)
+    except OSError as error:
+        raise InputError(
+            f"--out: cannot write in {out}: {error.strerror}. Choose a folder."
+        ) from error
 
 
 def print_table(rows: Iterable[Sequence[Any]], header: Sequence[str] | None = None) -> None:

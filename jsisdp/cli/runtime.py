@@ -1,9 +1,11 @@
 """The JAX settings of the command line, which owns its process."""
 
 import os
-import tempfile
+from pathlib import Path
 
 import platformdirs
+
+from ..files import ensure_writable
 
 
 def configure_jax() -> None:
@@ -11,11 +13,9 @@ def configure_jax() -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or platformdirs.user_cache_dir("jsisdp")
     try:
-        folder = folder or platformdirs.user_cache_dir("jsisdp", ensure_exists=True)
-        os.makedirs(folder, exist_ok=True)  # noqa: PTH103
-        tempfile.TemporaryFile(dir=folder).close()
+        ensure_writable(Path(folder))
     except OSError:
         return
     jax.config.update("jax_compilation_cache_dir", folder)

@@ -1,15 +1,11 @@
 """`jsisdp solve`: one plan."""
 
-from pathlib import Path
-from typing import Annotated
-
 import typer
 
 import jsisdp as js
 
-from ..files import require_folder
-from .output import JsonFlag, print_json, print_table, say
-from .problem_options import File, Method, Seed, Solver, Start, state
+from .options import Budget, File, JsonFlag, Method, Out, Seed, Solver, Start, Tol, state
+from .output import print_json, print_table, require_folder, say
 
 _FIELDS = "ok cost lower_bound violation certified iterations u0 feedforward gains mean cov"
 
@@ -18,9 +14,11 @@ def solve(
     file: File,
     method: Method = "auto",
     solver: Solver = None,
+    tol: Tol = 1e-6,
+    max_iterations: Budget = None,
     x0: Start = None,
     seed: Seed = 0,
-    out: Annotated[Path | None, typer.Option(help="A folder for the plan and its figure.")] = None,
+    out: Out = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Compute one plan."""
@@ -28,8 +26,10 @@ def solve(
 
     problem = js.load(file)
     require_folder(out)
-    key = jax.random.key(seed)
-    plan = js.solve(problem, state(x0), method=method, solver=solver, key=key, progress=True)
+    plan = js.solve(
+        problem, state(x0), method=method, tol=tol, max_iterations=max_iterations, solver=solver,
+        key=jax.random.key(seed), progress=True,
+    )  # fmt: skip
     status = js.Status(int(plan.status))
     if out is not None:
         js.save(out / "plan.npz", plan)
@@ -51,7 +51,7 @@ def _report(plan: "js.Plan", status: js.Status) -> None:
     first = "first input" if plan.ok else "best first input found"
     rows = [("status", status.word), ("cost", plan.cost), ("lower bound", plan.lower_bound)]
     print_table([*rows, (first, plan.u0), ("violation", plan.violation)])
-    if not plan.certified:
+    if plan.heuristic:
         say("The worst covariance was found by a heuristic search, so the cost is not certified.")
     if not plan.ok:
         say("\n" + plan.message)

@@ -5,9 +5,11 @@ from typing import Annotated, Any
 
 import typer
 
-from ..files import require_folder
+import jsisdp as js
+
 from . import table_options as table
-from .output import JsonFlag, print_json, print_table, say
+from .options import JsonFlag, Out
+from .output import print_json, print_table, remark, require_folder, say
 
 
 def _setting(text: str, default: str) -> Any:
@@ -43,28 +45,22 @@ def track(
     periods_per_year: Annotated[
         float | None, _setting("Annualises the results: 252, 52 or 12.", "by the dates")
     ] = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write weights.csv and tracking.png here.")
-    ] = None,
+    out: Out = None,
     as_json: JsonFlag = False,
     **reading: Any,
 ) -> None:
     """Back-test robust and nominal index tracking against least squares and equal weights."""
-    from ..data.returns import read_returns
-    from ..finance import backtest
-
     require_folder(out)
     held = table.split_columns(stocks)
     # Read only what is needed, so that other columns may be incomplete.
     if held and not reading["columns"] and _distinct_names([*held, index]):
         reading["columns"] = [*held, index]
-    returns = read_returns(prices, **reading)
-    for note in returns.notes:
-        say(f"note: {note}", error=True)
+    returns = js.read_returns(prices, **reading)
+    remark(*returns.notes)
     settings: dict[str, Any] = {"window": window, "cost": cost, "confidence": confidence}
     settings |= {"inertia": inertia, "horizon": horizon, "periods_per_year": periods_per_year}
     given = {name: value for name, value in settings.items() if value is not None}
-    result = backtest(returns, index, stocks=held, progress=True, **given)
+    result = js.finance.backtest(returns, index, stocks=held, progress=True, **given)
 
     errors, turnover, failed = result.tracking_error, result.turnover, result.failed_steps
     files = [str(path) for path in result.save(out)] if out else []

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import count, is_traced, real, require_memory, require_x64
+from ..checks import count, is_traced, real, require_memory
 from ..model.arrays import shaped, weight
-from ..model.problem import Problem
+from ..model.problem import Problem, require_problem
 from ..status import InputError
 from .forms import Start
 from .options import constant
@@ -21,9 +21,7 @@ def checked_start(
 
     A state that is not finite passes: it becomes a status.
     """
-    require_x64()
-    if not isinstance(problem, Problem):
-        raise InputError("problem: give a jsisdp.Problem, such as the result of jsisdp.load(path).")
+    require_problem(problem)
     *batch, d, m = problem.system.B.shape
     if batch and problem.u_prev.ndim != 1:
         raise InputError("problem is a batch of problems. Map over it with jax.vmap.")

@@ -126,5 +126,6 @@ def excess(forms: Forms, moments: Moments) -> Float[Array, " R"]:
 
 def objective(forms: Forms, moments: Moments) -> Float[Array, ""]:
     """The expected cost, with what the soft constraints charge."""
-    prices = jnp.where(forms.bounds.hard, 0, forms.bounds.penalty)
-    return expectation(forms.M, moments).sum() + (prices * excess(forms, moments)).sum()
+    return (
+        expectation(forms.M, moments).sum() + (forms.bounds.prices * excess(forms, moments)).sum()
+    )

@@ -15,7 +15,7 @@ from .forms import Start
 from .lqr import with_terminal_weight
 from .moments import propagate, row_values
 from .plan import to_table
-from .policy import Policy, as_policy
+from .policy import Policy, as_policy, in_forms
 from .window import build
 
 
@@ -56,12 +56,12 @@ def evaluate(
 def _evaluate(problem: Problem, policy: Policy, W: Array, start: Start, time: Array) -> Evaluation:
     d, steps = problem.system.d, jnp.arange(problem.horizon + 1)
     forms = build(with_terminal_weight(problem), start, time, at_times(W, 2, steps))
-    s, moments = forms.s, propagate(forms, policy.in_forms(forms))
+    s, moments = forms.s, propagate(forms, in_forms(policy, forms))
     mean, cov = moments.mean[:, 1:] + forms.origin, moments.cov[:, 1:, 1:]
     excess = chance.excess(forms, moments)
     return Evaluation(
         cost=chance.objective(forms, moments),
-        violation=jnp.where(forms.bounds.hard, excess, 0).max(initial=0),
+        violation=forms.bounds.violation(excess),
         mean=mean[:, :d],
         cov=cov[:, :d, :d],
         input_mean=mean[:-1, s:],

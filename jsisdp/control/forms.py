@@ -52,9 +52,18 @@ class Bounds(NamedTuple):
     def excess(self, values: Float[Array, " R"]) -> Float[Array, " R"]:
         return jnp.maximum(jnp.maximum(values - self.upper, self.lower - values), 0)
 
+    def violation(self, excess: Float[Array, " R"]) -> Float[Array, ""]:
+        """The largest excess of a hard row."""
+        return jnp.where(self.hard, excess, 0).max(initial=0)
+
+    @property
+    def prices(self) -> Float[Array, " R"]:
+        """What a unit of each row's excess adds to the cost."""
+        return jnp.where(self.hard, 0, self.penalty)
+
     def charge(self, values: Float[Array, " R"]) -> Float[Array, ""]:
         """What the soft rows add to the cost."""
-        return (jnp.where(self.hard, 0, self.penalty) * self.excess(values)).sum()
+        return (self.prices * self.excess(values)).sum()
 
     @property
     def size(self) -> Float[Array, " R"]:

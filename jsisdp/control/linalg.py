@@ -61,6 +61,18 @@ def select(condition: Bool[Array, ""], a: Any, b: Any) -> Any:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
+def root_of(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """L with L L' = cov. It is Cholesky's factor, with zero columns where `cov` is singular."""
+    index = jnp.arange(len(cov))
+
+    def column(rest: Array, k: Array) -> tuple[Array, Array]:
+        live = rest[k, k] > 1e-13 * cov[k, k]
+        part = jnp.where(live & (index >= k), rest[k], 0) / jnp.sqrt(jnp.where(live, rest[k, k], 1))
+        return rest - jnp.outer(part, part), part
+
+    return jax.lax.scan(column, cov, index)[1].T
+
+
 def whiten(
     a: Float[Array, "n n"], floor: Float[Array, " n"]
 ) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
@@ -82,9 +94,8 @@ def whiten(
         raised = jnp.where(pivot > least, pivot, least)
         row = row * jnp.where(raised > 0, 1 / jnp.sqrt(jnp.where(raised > 0, raised, 1)), 0)
         rest = rows - outer(jnp.where(index > k, row[:n], 0), row)
-        return jnp.where((index == k)[:, None], row[None], rest), jnp.where(
-            index == k, pivot, pivots
-        )
+        here = index == k
+        return jnp.where(here[:, None], row[None], rest), jnp.where(here, pivot, pivots)
 
     def by_loop() -> tuple[Array, Array]:
         state = jnp.concatenate([a, jnp.eye(n)], axis=1), jnp.zeros(n)

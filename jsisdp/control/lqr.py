@@ -17,10 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..checks import require_x64
 from ..model.arrays import shaped, weight
-from ..model.problem import Problem
-from ..status import InputError, Status
+from ..model.problem import Problem, require_problem
+from ..status import HasStatus, InputError, Status
 from .arguments import checked_start
 from .forms import Dynamics
 from .kernel import kernel
@@ -37,7 +36,7 @@ _FOREVER = 2**30
 _DOUBLINGS = 12
 
 
-class Regulator(eqx.Module):
+class Regulator(HasStatus, eqx.Module):
     """The cost x'P x and the gain u = K x. It unpacks as `P, K`.
 
     With a move cost, x stands for (x, u_prev). If no gain stabilises the plant, P is infinite and
@@ -47,10 +46,6 @@ class Regulator(eqx.Module):
     P: Float[Array, "d d"]
     K: Float[Array, "m d"]
     status: Int[Array, ""]
-
-    @property
-    def ok(self) -> Bool[Array, ""]:
-        return self.status == int(Status.SOLVED)
 
     @property
     def policy(self) -> Policy:
@@ -100,7 +95,7 @@ def _with_S(problem: Problem, S: Array) -> Problem:
 
 
 def _covariance(problem: Problem, cov: Any) -> Float[Array, "q q"]:
-    require_x64()
+    require_problem(problem)
     if problem.system.d > MAX_STATES:
         raise InputError(f"system.A: the infinite horizon has a limit of {MAX_STATES} states.")
     if cov is not None:

@@ -1,8 +1,9 @@
 """The settings of `solve`, which `step` and `simulate` pass on."""
 
 import functools
+from collections.abc import Mapping
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import jax
 import numpy as np
@@ -13,6 +14,25 @@ from ..status import InputError, one_of
 
 METHODS = ("auto", "riccati", "sdp", "exchange", "targeted")
 NEWTON_STEPS = 150
+_BUDGETS = {"exchange": 60, "targeted": 150}
+_ONLY_FOR = {
+    "solver": ("sdp", "exchange", "targeted"),
+    "stop": ("targeted", "exchange"),
+    "tuple_size": ("targeted",),
+    "search": ("targeted",),
+}
+
+
+class Settings(TypedDict, total=False):
+    """The keywords of `solve` that a closed loop takes."""
+
+    method: str
+    tol: Any
+    max_iterations: Any
+    solver: str | None
+    tuple_size: int | str | None
+    search: Any
+    stop: Any
 
 
 class Options(NamedTuple):
@@ -39,11 +59,15 @@ class Options(NamedTuple):
                 f"method: {method!r} cannot cover a {type(problem.ambiguity).__name__} set, which "
                 f"has no greatest member. Use {right[0]!r}."
             )
-        if method == "riccati" and self.solver is not None:
-            raise InputError("solver: method 'riccati' uses no conic solver. Use method='sdp'.")
+        for name, methods in _ONLY_FOR.items():
+            if getattr(self, name) is not None and method not in methods:
+                raise InputError(
+                    f"{name}: method {method!r} has no use for it. Drop it, or use "
+                    f"method={methods[0]!r}."
+                )
         budget, key, tol = self.max_iterations, self.key, self.tol
         if budget is None:
-            budget = constant(np.int32(60 if method == "exchange" else NEWTON_STEPS))
+            budget = constant(np.int32(_BUDGETS.get(method, NEWTON_STEPS)))
         elif not is_traced(budget):
             budget = constant(np.int32(count("max_iterations", budget, most=10**6)))
         if not (isinstance(tol, float) and 0 < tol < 1):
@@ -60,7 +84,7 @@ def constant(value: Any, shape: tuple[int, ...] = ()) -> jax.Array:
     return on_device(np.full(shape, value))
 
 
-def checked_options(problem: Problem, given: dict[str, Any]) -> Options:
+def checked_options(problem: Problem, given: Mapping[str, Any]) -> Options:
     """`Options` from keywords."""
     known = Options._fields
     return Options(**{one_of("option", k, known): v for k, v in given.items()}).settled(problem)

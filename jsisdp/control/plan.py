@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..checks import is_traced
 from ..model.problem import Problem
-from ..status import InputError, Status
+from ..status import HasStatus, Status
 from . import chance
 from .forms import Forms, Start, take
 from .linalg import ratio
@@ -38,7 +37,7 @@ class Conflict(NamedTuple):
     give: float  # zero if it holds, but stands in the way
 
 
-class Plan(eqx.Module):
+class Plan(HasStatus, eqx.Module):
     """The policy u_t = feedforward_t + gains_t (x_t - mean_t), and what it guarantees.
 
     `cost` includes what soft constraints charge, and `violation` is the largest excess of a hard
@@ -61,36 +60,23 @@ class Plan(eqx.Module):
     conflict: Bool[Array, "N+1 names"]
     iterations: Int[Array, ""]
     names: tuple[str, ...] = eqx.field(static=True)
-    # False where the worst covariance was sought by a heuristic search.
-    certified: bool = eqx.field(static=True, default=True)
+    heuristic: bool = eqx.field(static=True)  # the worst covariance was sought by local search
 
     @property
-    def ok(self) -> Bool[Array, ""]:
-        """Whether the status is `SOLVED`."""
-        return self.status == int(Status.SOLVED)
+    def certified(self) -> Bool[Array, ""]:
+        """Whether it is solved, with the worst covariance found exactly."""
+        return self.ok & (not self.heuristic)
 
     @property
     def policy(self) -> Policy:
         """The whole feedback law, with that on the last input if there is any."""
-        gains, mean, _ = self.whole_state()
+        gains, mean, _ = whole_state(self)
         return Policy(gains, self.feedforward, mean[:-1])
-
-    def whole_state(self) -> tuple[Array, Array, Array]:
-        """`gains`, `mean` and `cov`, for the state joined by the last input if that matters."""
-        last = self.last_input
-        if last is None:
-            return self.gains, self.mean, self.cov
-        top = jnp.concatenate([self.cov, last.cov[..., : self.mean.shape[-1]].mT], axis=-1)
-        return (
-            jnp.concatenate([self.gains, last.gains], axis=-1),
-            jnp.concatenate([self.mean, last.mean], axis=-1),
-            jnp.concatenate([top, last.cov], axis=-2),
-        )
 
     @property
     def conflicts(self) -> list[Conflict]:
         """Why an infeasible plan is so. Moving each bound by its `give` makes it feasible."""
-        self._require_single("conflicts")
+        self._only_status("conflicts")
         excess = np.asarray(self.excess)
         found = [
             Conflict(self.names[column], int(step), float(excess[step, column]))
@@ -101,8 +87,7 @@ class Plan(eqx.Module):
     @property
     def message(self) -> str:
         """What the status means and what to try, with any constraints in conflict."""
-        self._require_single("message")
-        lines = [Status(int(self.status)).message]
+        lines = [self._only_status("message").message]
         conflicts = self.conflicts
         for name in dict.fromkeys(conflict.name for conflict in conflicts):
             own = [conflict for conflict in conflicts if conflict.name == name]
@@ -113,9 +98,18 @@ class Plan(eqx.Module):
             lines.append(f"{name!r} {what} (steps {steps}).")
         return "\n".join(lines)
 
-    def _require_single(self, field: str) -> None:
-        if is_traced(self.status) or self.status.shape:
-            raise InputError(f"plan.{field} needs one plan, outside jit. Index the batch first.")
+
+def whole_state(plan: Plan) -> tuple[Array, Array, Array]:
+    """`gains`, `mean` and `cov`, for the state joined by the last input if that matters."""
+    last = plan.last_input
+    if last is None:
+        return plan.gains, plan.mean, plan.cov
+    top = jnp.concatenate([plan.cov, last.cov[..., : plan.mean.shape[-1]].mT], axis=-1)
+    return (
+        jnp.concatenate([plan.gains, last.gains], axis=-1),
+        jnp.concatenate([plan.mean, last.mean], axis=-1),
+        jnp.concatenate([top, last.cov], axis=-2),
+    )
 
 
 def to_table(forms: Forms, rows: Array) -> Array:
@@ -132,7 +126,7 @@ def from_table(forms: Forms, table: Float[Array, "T names"]) -> Float[Array, " R
     return take(jnp.concatenate([table.ravel(), jnp.zeros(1)]), source)
 
 
-def to_plan(problem: Problem, forms: Forms, solution: Solution, certified: bool = True) -> Plan:
+def to_plan(problem: Problem, forms: Forms, solution: Solution) -> Plan:
     """Read a plan off a solution. Its cost and violation are recomputed from the moments."""
     d, s = problem.system.d, forms.s
     status, K, moments = solution[:3]
@@ -154,7 +148,7 @@ def to_plan(problem: Problem, forms: Forms, solution: Solution, certified: bool 
         status=status,
         cost=worth(cost),
         lower_bound=worth(jnp.minimum(solution.lower_bound, cost)),
-        violation=jnp.where(hard, excess, 0).max(initial=0),
+        violation=forms.bounds.violation(excess),
         u0=mean[0, s:],
         feedforward=mean[:-1, s:],
         gains=K[:-1, :, 1 : 1 + d],
@@ -166,7 +160,7 @@ def to_plan(problem: Problem, forms: Forms, solution: Solution, certified: bool 
         conflict=to_table(forms, conflict),
         iterations=solution.iterations,
         names=problem.names,
-        certified=certified,
+        heuristic=problem.ambiguity.vertex_count == 0,
     )
 
 

@@ -31,18 +31,20 @@ class Policy(eqx.Module):
         self.feedforward = optional("policy.feedforward", feedforward, (m,))
         self.mean = optional("policy.mean", mean, (s,))
 
-    def matrices(self, times: Int[Any, "*times"], s: int) -> Float[Array, "*times m 1+s"]:
-        """K with u = K (1, x), for a state of length `s`."""
-        gains = at_times(self.gains, 2, times)
-        offset = at_times(self.feedforward, 1, times) - mv(gains, at_times(self.mean, 1, times))
-        return padded(jnp.concatenate([offset[..., None], gains], -1), (0, s - gains.shape[-1]))
 
-    def in_forms(self, forms: Forms) -> Float[Array, "T m p"]:
-        """The same, for a window's coordinates, which are measured from its references."""
-        s, origin = forms.s, forms.origin[:-1]
-        K = self.matrices(jnp.arange(len(origin)), s)
-        K += padded((mv(K[..., 1:], origin[:, :s]) - origin[:, s:])[..., None], (0, s))
-        return padded(K, (0, 1), (0, 0), (0, 0))
+def law_at(policy: Policy, times: Int[Any, "*times"], s: int) -> Float[Array, "*times m 1+s"]:
+    """K with u = K (1, x), for a state of length `s`."""
+    gains = at_times(policy.gains, 2, times)
+    offset = at_times(policy.feedforward, 1, times) - mv(gains, at_times(policy.mean, 1, times))
+    return padded(jnp.concatenate([offset[..., None], gains], -1), (0, s - gains.shape[-1]))
+
+
+def in_forms(policy: Policy, forms: Forms) -> Float[Array, "T m p"]:
+    """The same, for a window's coordinates, which are measured from its references."""
+    s, origin = forms.s, forms.origin[:-1]
+    K = law_at(policy, jnp.arange(len(origin)), s)
+    K += padded((mv(K[..., 1:], origin[:, :s]) - origin[:, s:])[..., None], (0, s))
+    return padded(K, (0, 1), (0, 0), (0, 0))
 
 
 def as_policy(policy: Any, problem: Problem) -> Policy:

@@ -69,10 +69,8 @@ def sweep(forms: Forms, multipliers: Float[Array, " K"]) -> tuple[Law, Float[Arr
 
     def step(carry: tuple[Array, Array], stage: tuple[Dynamics, Array, Array]) -> tuple[tuple, Law]:
         plant, M, acts = stage
-        M += vm(jnp.where(acts, multipliers, 0), forms.quadratic.reshape(-1, M.size)).reshape(
-            M.shape
-        )
-        P, law = backward_step(plant, M, *carry)
+        added = vm(jnp.where(acts, multipliers, 0), forms.quadratic.reshape(-1, M.size))
+        P, law = backward_step(plant, M + added.reshape(M.shape), *carry)
         return (P, law.bulk[:p]), law
 
     stages = forms.dynamics, forms.M, forms.acts

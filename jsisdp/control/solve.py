@@ -41,10 +41,10 @@ def solve(
         time: where the window opens on the problem's time axes.
         warm: an earlier plan, whose multipliers start "riccati". It never changes the answer.
         tol: the relative excess and duality gap that count as solved.
-        max_iterations: Newton steps for "riccati", and rounds for "exchange".
+        max_iterations: Newton steps for "riccati", and conic solves for the searches.
         solver: the conic solver for the other methods, by its CVXPY name.
         key: seeds the searches of "exchange" and "targeted".
-        tuple_size, search, stop, executor, progress: for "targeted", as in `jsisdp.sip.solve`.
+        tuple_size, search, stop, executor, progress: for the searches, as in `jsisdp.sip.solve`.
             `tuple_size="paper"` takes the paper's size.
     """
     start, time = checked_start(problem, x0, x0_cov, u_prev, time)

@@ -124,9 +124,8 @@ def _ambiguity(value: Any, system: System, folder: Path) -> tuple[Ambiguity, Sys
     if "samples" not in table:
         if "confidence" in table:
             raise InputError(f"ambiguity.confidence needs samples. Name a file, or give {size}.")
-        return build(
-            **_table(where, table, ("cov",) if kind == "scaled" else ("cov", size), [size])
-        ), system
+        needed = ("cov",) if kind == "scaled" else ("cov", size)
+        return build(**_table(where, table, needed, [size])), system
 
     for first, second in (("samples", "cov"), (size, "confidence")):
         if first in table and second in table:
@@ -138,15 +137,19 @@ def _ambiguity(value: Any, system: System, folder: Path) -> tuple[Ambiguity, Sys
 def _from_samples(
     table: dict[str, Any], kind: str, system: System, folder: Path
 ) -> tuple[Ambiguity, System]:
-    from .calibrate import fit  # brings in SciPy and the table readers
-    from .tables import read_table
+    from .calibration.fit import fit  # brings in SciPy and the table readers
+    from .tables.table import read_table
 
     name, reading = table.pop("samples"), table.pop("table", {})
     if not isinstance(reading, dict):
         raise InputError("ambiguity.table must be a table of the options of read_table.")
     if not isinstance(name, str | list):
         raise InputError("ambiguity.samples: give a file's name, or the rows themselves.")
-    samples = read_table(folder / name if isinstance(name, str) else name, **reading)
+    try:
+        samples = read_table(folder / name if isinstance(name, str) else name, **reading)
+    except InputError as error:
+        hint = ' In this file, an option is written as table = { name = "value" }, beside samples.'
+        raise InputError(f"ambiguity.samples: {error}{hint * ('--' in str(error))}") from error
     build, size = _KINDS[kind]
     given = table.pop(size, None)
     result = fit(samples, kind=kind, **table)

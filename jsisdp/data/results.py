@@ -36,7 +36,7 @@ def save(path: str | os.PathLike[str], result: Plan | Runs) -> None:
     arrays = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     arrays |= dict(zip(_LAST_INPUT, arrays.pop("last_input", None) or (), strict=False))
     if isinstance(result, Plan):
-        arrays["names"] = np.array(result.names, dtype=str)
+        arrays |= {"names": np.array(result.names, dtype=str), "certified": result.certified}
     arrays |= {"format": "jsisdp." + type(result).__name__.lower(), "version": VERSION}
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez(file, **{name: np.asarray(value) for name, value in arrays.items()})  # type: ignore[arg-type]
@@ -99,7 +99,8 @@ def _result(arrays: dict[str, np.ndarray]) -> Plan | Runs:
     names = tuple(map(str, arrays["names"].tolist()))
     if kind != "jsisdp.plan" or len(names) != fields["excess"].shape[-1]:
         raise ValueError("its format or names are wrong")
-    return Plan(**fields, last_input=last, names=names, certified=bool(arrays["certified"]))
+    heuristic = arrays["heuristic"] if "heuristic" in arrays else not arrays["certified"]
+    return Plan(**fields, last_input=last, names=names, heuristic=bool(heuristic))
 
 
 def _checked(arrays: dict[str, np.ndarray], layout: dict[str, str]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..checks import count, require_memory, scalar
 from ..control.solve import solve
-from ..data.gamma import probability
+from ..data.calibration.gamma import probability
 from ..progress import progress_bar
 from ..status import InputError
 from .estimates import Belief, Noises, estimate, least_squares, noises

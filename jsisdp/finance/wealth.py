@@ -16,35 +16,31 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..checks import count, is_traced, real, require_memory, scalar
 from ..control.solve import solve
-from ..data.calibrate import fit
+from ..data.calibration.fit import fit
 from ..model.ambiguity import Scaled
 from ..model.arrays import shaped
 from ..model.constraints import Constraint
 from ..model.cost import Cost
 from ..model.problem import MAX_HORIZON, Problem
 from ..model.system import System
-from ..status import InputError, Status
+from ..status import HasStatus, InputError
 from .history import simple_returns
 
 _TARGET = "target mean"
 _ROUND_OFF = 1e-12
 
 
-class Frontier(eqx.Module):
+class Frontier(HasStatus, eqx.Module):
     """For each target, the mean and worst-case variance of final wealth, and the first amounts."""
 
     mean: Float[Array, " targets"]
     variance: Float[Array, " targets"]
     u0: Float[Array, "targets m"]
     status: Int[Array, " targets"]
-
-    @property
-    def ok(self) -> Bool[Array, " targets"]:
-        return self.status == int(Status.SOLVED)
 
 
 def mean_variance(

@@ -4,10 +4,12 @@ A chunk is a range of path numbers, and a path depends on nothing but the key an
 neither the chunks nor where they run can change a result.
 """
 
+import contextlib
+import dataclasses
 import math
 import os
-from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from collections.abc import Callable, Generator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -17,12 +19,12 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int
 
 from ..checks import count
+from ..executors import in_order, require_executor
 from ..progress import progress_bar
-from ..status import InputError
-from .runs import marked_partial
 
-# (job, the first path's number, how many to compute, how many of those are wanted) -> their result
-Work = Callable[[Any, int, int, int], Any]
+# The first path's number, how many to compute, and how many of those are wanted.
+Range = tuple[int, int, int]
+Work = Callable[[Any, int, int, int], Any]  # (job, *range) -> the wanted paths' result
 
 
 def across_devices(fn: Callable[[Int[Array, " paths"]], Any], first: Any, size: int) -> Any:
@@ -46,51 +48,44 @@ def in_chunks(
     compiled: bool = True,
 ) -> Any:
     """The joined results of all paths, or after Ctrl-C of the finished ones, marked as partial."""
-    if executor is not None and not isinstance(executor, Executor):
-        raise InputError(
-            "executor: give a concurrent.futures.Executor. For Dask, client.get_executor()."
-        )
+    require_executor(executor)
     # Chunks of one size need one compilation.
     size = math.ceil(paths / math.ceil(paths / count("chunk", chunk)))
     size += -size % 16 * (size > 64)  # whole vector registers
     ranges = [(first, size, min(size, paths - first)) for first in range(0, paths, size)]
     parts: list[Any] = []
-    futures: dict[int, Future[Any]] = {}
-    # One compiled loop keeps one core busy, so the other cores take other chunks.
-    cores = (os.cpu_count() or 1) if compiled and jax.local_device_count() == 1 else 1
-    with (
-        progress_bar("Simulating", paths, progress) as report,
-        ThreadPoolExecutor(cores) as threads,
-    ):
+    results = _results(work, job, ranges, executor, compiled)
+    with progress_bar("Simulating", paths, progress) as report, contextlib.closing(results):
         try:
-            for i, each in enumerate(ranges):
-                try:
-                    # The threads wait for the first chunk, which compiles.
-                    if (i == 0 and executor) or (i == 1 and not executor and cores > 1):
-                        pool, sent = (executor, _portable(job)) if executor else (threads, job)
-                        for j in range(i, len(ranges)):
-                            futures[j] = pool.submit(_remotely, work, sent, *ranges[j])
-                    parts.append(
-                        futures[i].result() if i in futures else jax.device_get(work(job, *each))
-                    )
-                except BrokenExecutor:  # a worker died, and took its pool along
-                    parts.append(jax.device_get(work(job, *each)))
-                report(each[0] + each[2])
+            for (first, _, wanted), part in zip(ranges, results, strict=True):
+                parts.append(part)
+                report(first + wanted)
         except KeyboardInterrupt:
             if not parts:
                 raise
-        finally:
-            for future in futures.values():
-                future.cancel()
-    return marked_partial(join(parts), len(parts) < len(ranges))
+    return dataclasses.replace(join(parts), partial=len(parts) < len(ranges))
 
 
-def _portable(job: Any) -> Any:
-    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, job)
+def _results(
+    work: Work, job: Any, ranges: list[Range], executor: Executor | None, compiled: bool
+) -> Generator[Any, None, None]:
+    if executor is not None:
+        job = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, job)
+        yield from in_order(executor, _fetched, [(work, job, each) for each in ranges])
+    elif compiled and jax.local_device_count() == 1:
+        # One compiled loop keeps one core busy, so once it is compiled, threads share the chunks.
+        yield _fetched(work, job, ranges[0])
+        with ThreadPoolExecutor(_cores()) as threads:
+            yield from in_order(threads, _fetched, [(work, job, each) for each in ranges[1:]])
+    else:
+        yield from (_fetched(work, job, each) for each in ranges)
 
 
-def _remotely(work: Work, job: Any, *chunk: int) -> Any:
-    # A spawned process has not run the host's start-up code, so it is still in float32.
-    with jax.enable_x64(True):
-        job = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, job)
-        return jax.device_get(work(job, *chunk))
+def _fetched(work: Work, job: Any, chunk: Range) -> Any:
+    job = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, job)
+    return jax.device_get(work(job, *chunk))
+
+
+def _cores() -> int:
+    """Those that this process may use, which on a cluster are few of the machine's."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -15,23 +15,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..checks import on_device, real, scalar
+from ..control.linalg import root_of
 from ..model.arrays import side, weight
 from ..status import InputError, one_of
 from .normal import normal
 
 Sampler = Callable[[Array, tuple[int, int]], Float[Array, "steps q"]]
-
-
-def root_of(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """L with L L' = cov. It is Cholesky's factor, with zero columns where `cov` is singular."""
-    index = jnp.arange(len(cov))
-
-    def column(rest: Array, k: Array) -> tuple[Array, Array]:
-        live = rest[k, k] > 1e-13 * cov[k, k]
-        part = jnp.where(live & (index >= k), rest[k], 0) / jnp.sqrt(jnp.where(live, rest[k, k], 1))
-        return rest - jnp.outer(part, part), part
-
-    return jax.lax.scan(column, cov, index)[1].T
 
 
 class _Shaped(eqx.Module):

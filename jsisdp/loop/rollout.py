@@ -11,22 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..checks import is_traced
-from ..control.policy import Policy, as_policy
+from ..control.policy import Policy, as_policy, law_at
 from ..model.problem import Problem
 from ..status import InputError, Status
 from .chunks import across_devices, in_chunks
-from .runs import (
-    Runs,
-    Summary,
-    checked_paths,
-    first_paths,
-    folded,
-    joined_runs,
-    joined_summaries,
-    stage_cost,
-    statistics,
-    summary_of,
-)
+from .runs import Runs, checked_paths, first_paths, joined_runs, stage_cost
+from .summary import Summary, folded, joined_summaries, statistics, summary_of
 from .world import World, checked_world, times
 
 # Numbers in a chunk's noise. Smaller chunks spend their time in Python.
@@ -100,7 +90,7 @@ def _sweep(job: _Job, numbers: Array, observe: Callable[..., Any]) -> tuple[Arra
     d, m = problem.system.d, problem.system.m
 
     def one(t: Array, x: Array, u_prev: Array, w: Array) -> tuple[Array, Array, Array]:
-        K = policy.matrices(t, policy.gains.shape[-1])
+        K = law_at(policy, t, policy.gains.shape[-1])
         u = K[:, 0] + times(K[:, 1:], x if K.shape[1] == 1 + d else jnp.concatenate([x, u_prev]))
         return world.move(t, x, u, w), u, stage_cost(problem, t, x, u, u_prev)
 
@@ -154,9 +144,8 @@ def _summaries(job: _Job, span: Array, size: int) -> tuple[Summary, Array]:
         share = wanted / jnp.maximum(wanted.sum(), 1)
 
         def observe(t: Array, x: Array, u: Array, u_prev: Array) -> tuple:
-            return statistics(problem, share, t, x, u, u_prev, final=False), folded(
-                jnp.maximum, abs(u)
-            ).max()
+            largest = folded(jnp.maximum, abs(u)).max()
+            return statistics(problem, share, t, x, u, u_prev, final=False), largest
 
         # Padding repeats a wanted path, so that it cannot raise the largest input.
         cost, x, (by_step, largest) = _sweep(job, jnp.minimum(numbers, span[1] - 1), observe)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jaxtyping import Array
 from ..checks import is_traced
 from ..control.arguments import require_room
 from ..control.forms import Start
-from ..control.options import Options, checked_options
+from ..control.options import Options, Settings, checked_options
 from ..control.plan import Plan
 from ..control.solution import code
 from ..model.problem import Problem
@@ -28,7 +28,7 @@ from .world import World, checked_world
 class _Job(NamedTuple):
     world: World
     rules: Rules
-    options: dict[str, Any]
+    options: Settings
 
 
 def simulate(
@@ -45,7 +45,7 @@ def simulate(
     chunk: int | None = None,
     executor: Executor | None = None,
     progress: bool = False,
-    **options: Any,
+    **options: Unpack[Settings],
 ) -> Runs:
     """Plan, apply the first input, let the plant move, and repeat.
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import equinox as eqx
 import jax
@@ -14,17 +14,17 @@ from ..control.fast import blame_terminal_weight
 from ..control.forms import Start
 from ..control.linalg import mv, select
 from ..control.lqr import with_terminal_weight
-from ..control.options import Options, checked_options
-from ..control.plan import Plan, blank_plan
+from ..control.options import Options, Settings, checked_options
+from ..control.plan import Plan, blank_plan, whole_state
 from ..control.solution import code
 from ..control.solve import plan_from
-from ..model.problem import Problem
-from ..status import InputError, Status, one_of
+from ..model.problem import Problem, require_problem
+from ..status import HasStatus, InputError, Status, one_of
 
 Planner = Callable[[Start, Array, Array], Plan]
 
 
-class Controller(eqx.Module):
+class Controller(HasStatus, eqx.Module):
     """What the controller carries from one step to the next.
 
     `status` is that of the latest solve. `plan` is the plan in use, made `age` steps ago.
@@ -73,12 +73,13 @@ def step(
     *,
     restart: str = "measured",
     on_infeasible: str = "soften",
-    **options: Any,
+    **options: Unpack[Settings],
 ) -> tuple[Float[Array, " m"], Controller]:
     """The input for the measured state `x`, which is always finite, and the next controller.
 
     `restart` and `on_infeasible` are as for `simulate`, and `options` as for `solve`.
     """
+    require_problem(problem)
     if not isinstance(controller, Controller):
         raise InputError("controller: give the result of jsisdp.start, or of the last step.")
     x, rules = checked_vector("x", x, problem.system.d), Rules(restart, on_infeasible)
@@ -129,10 +130,10 @@ def _act(
     # With no solved policy left to continue, the least-violating plan is the only one there is.
     spent = (controller.age >= N) | ~controller.plan.ok
     adopt = new.ok | (usable & ((on_infeasible != "continue") | spent))
-    old = dataclasses.replace(controller.plan, certified=new.certified)
-    plan, age = select(adopt, (new, jnp.zeros_like(controller.age)), (old, controller.age))
+    fresh = new, jnp.zeros_like(controller.age)
+    plan, age = select(adopt, fresh, (controller.plan, controller.age))
 
-    gains, mean, cov = plan.whole_state()
+    gains, mean, cov = whole_state(plan)
     now, following = jnp.minimum(age, N - 1), jnp.minimum(age + 1, N)
     u = plan.feedforward[now] + mv(gains[now], x - mean[now])
     seen = jnp.isfinite(x).all() & jnp.isfinite(u).all()

@@ -10,11 +10,12 @@ from jaxtyping import Array, Float, Int
 
 from ..checks import count, random_key
 from ..control.arguments import checked_start
+from ..control.linalg import root_of
 from ..model.arrays import shaped
 from ..model.problem import Problem
 from ..model.system import System, with_noises
 from ..status import InputError
-from .noise import Sampler, root_of, sampler_for
+from .noise import Sampler, sampler_for
 
 MAX_STEPS = 10**7
 
@@ -49,10 +50,8 @@ class World(eqx.Module):
         if not isinstance(self.plant, System):
             return jnp.asarray(self.plant(x, u, w), dtype=float)
         (F, G), v = self.plant.matrices(t), jnp.concatenate([x, u])
-        noises = (times(G[:, :, 1:].reshape(-1, len(v)), v) + G[:, :, 0].ravel()).reshape(
-            len(w), -1
-        )
-        return F[:, 0] + times(F[:, 1:], v) + times(noises.T, w)
+        effects = times(G[:, :, 1:].reshape(-1, len(v)), v) + G[:, :, 0].ravel()
+        return F[:, 0] + times(F[:, 1:], v) + times(effects.reshape(len(w), -1).T, w)
 
 
 def checked_world(problem: Problem, x0: Any, key: Any, steps: Any, noise: Any, plant: Any) -> World:

@@ -7,8 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..checks import count, on_device
-from ..status import InputError
+from ..checks import count, on_device, require_x64
+from ..status import InputError, one_of
 from .ambiguity import Ambiguity, Scaled
 from .arrays import optional, shaped, weight
 from .constraints import Bounded
@@ -97,4 +97,12 @@ class Problem(eqx.Module):
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some of the constructor's arguments changed, and checked again."""
         fields = ("system", "cost", "ambiguity", "constraints", "horizon", "x0", "x0_cov", "u_prev")
+        changes = {one_of("replace", name, fields): value for name, value in changes.items()}
         return Problem(**{name: getattr(self, name) for name in fields} | changes)
+
+
+def require_problem(problem: Any) -> None:
+    """The first check of every function that takes a problem."""
+    require_x64()
+    if not isinstance(problem, Problem):
+        raise InputError("problem: give a jsisdp.Problem, such as the result of jsisdp.load(path).")

@@ -2,11 +2,13 @@
 
 import os
 import warnings
+from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..files import replacing
+from ..status import InputError, one_of
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -21,10 +23,14 @@ def literal(text: str) -> str:
 
 def save(path: str | os.PathLike[str], figure: Figure) -> None:
     """Write a figure, whole or not at all."""
+    if not isinstance(figure, Figure):
+        raise InputError("figure: give a Matplotlib Figure. The path comes first.")
+    kind = Path(path).suffix[1:].lower() or "png"
+    one_of("the figure's file type", kind, figure.canvas.get_supported_filetypes())
     with replacing(path) as scratch, warnings.catch_warnings():
         # A name in a script that the font lacks is drawn as boxes, which is no reason to stop.
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure.savefig(scratch)
+        figure.savefig(scratch, format=kind)
 
 
 def state_label(index: int, letter: str = "x") -> str:

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from ..checks import count
 from ..control.plan import Plan
-from ..loop.runs import Runs
-from ..model.problem import Problem
+from ..loop.runs import Runs, require_runs
+from ..model.problem import Problem, require_problem
 from ..status import InputError
 from .canvas import literal, new_figure, readable_range, state_label
 from .limits import limits_of
@@ -25,6 +25,7 @@ def phase_portrait(problem: Problem, runs: Runs, states: tuple[int, int] = (0, 1
 
     A single state is drawn against its next value.
     """
+    require_runs(problem, runs)
     figure = new_figure(6.4, 5)
     ax, x = figure.subplots(), np.asarray(runs.states)
     if problem.system.d == 1:
@@ -50,6 +51,9 @@ def ellipses(problem: Problem, plan: Plan, states: tuple[int, int] = (0, 1)) -> 
 
     A single state is drawn against time.
     """
+    require_problem(problem)
+    if not isinstance(plan, Plan) or plan.mean.shape[1:] != (problem.system.d,):
+        raise InputError("plan: give the result of one solve of this problem.")
     figure = new_figure(6.4, 5)
     ax, mean, cov = figure.subplots(), np.asarray(plan.mean), np.asarray(plan.cov)
     if not np.isfinite(cov).all():

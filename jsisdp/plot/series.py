@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..loop.runs import Runs
+from ..loop.runs import Runs, require_runs
 from ..model.problem import Problem
 from .canvas import new_figure, state_label
 from .limits import Limit, limits_of
@@ -17,6 +17,7 @@ _MOST_PANELS = 6  # of states, and of inputs
 
 def bands(problem: Problem, runs: Runs) -> Figure:
     """The median and the 50% and 90% bands of up to six states and inputs, with their bounds."""
+    require_runs(problem, runs)
     groups = ("state", np.asarray(runs.states)), ("input", np.asarray(runs.inputs))
     panels = [(on, i, x[:, :, i]) for on, x in groups for i in range(min(x.shape[2], _MOST_PANELS))]
     rows = math.ceil(len(panels) / 2)

@@ -13,7 +13,6 @@ from .sets import Ball, Box, Hull, Points, Sphere
 from .solver import relaxed_value, solve
 from .space import Product
 from .standard import standard_form
-from .targeted import Targeted
 
 __all__ = [
     "Annealing",
@@ -29,7 +28,6 @@ __all__ = [
     "Search",
     "Sphere",
     "Stop",
-    "Targeted",
     "relaxed_value",
     "solve",
     "standard_form",

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .. import checks
+from ..status import InputError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +28,13 @@ class Stop:
             checks.scalar("Stop seconds", self.seconds, above=0)
         if self.stall is not None:
             checks.count("Stop stall", self.stall)
+
+
+def checked_stop(stop: object) -> Stop:
+    """`stop`, or the default for `None`."""
+    if not isinstance(stop, Stop | None):
+        raise InputError("stop: give a Stop, such as js.sip.Stop(evaluations=500, seconds=60).")
+    return stop or Stop()
 
 
 class History(eqx.Module):

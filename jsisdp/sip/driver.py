@@ -195,10 +195,10 @@ def _space(index_sets: Any, sizes: Any) -> Tuples:
     members = index_sets if isinstance(index_sets, tuple | list) else [index_sets]
     counts = sizes if isinstance(sizes, tuple | list) else [sizes] * len(members)
     if not members or len(counts) != len(members):
-        raise InputError("tuple size: give one number, or one for each of the index sets.")
+        raise InputError("tuple_size: give one number, or one for each of the index sets.")
     return Tuples(
         tuple(require_set("index_sets", member) for member in members),
-        tuple(checks.count("tuple size", count, most=MAX_POPULATION_SIZE) for count in counts),
+        tuple(checks.count("tuple_size", count, most=MAX_POPULATION_SIZE) for count in counts),
     )
 
 
@@ -210,8 +210,8 @@ def _require_room(space: Tuples, assemble: Any, population: int) -> None:
         size += sum(leaf.size for leaf in jax.tree.leaves(shapes))
     if size * population > MAX_POPULATION_SIZE:
         raise InputError(
-            f"tuple size: a population would hold {size * population:,} numbers, past the limit of "
-            f"{MAX_POPULATION_SIZE:,}. Give a smaller tuple size or population."
+            f"tuple_size: a population would hold {size * population:,} numbers, past the limit of "
+            f"{MAX_POPULATION_SIZE:,}. Give a smaller tuple_size or population."
         )
 
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from ..status import Status
+from ..status import HasStatus, Status
 from .batches import over
 from .budget import History
 from .relaxation import Solution
@@ -28,7 +28,7 @@ class Active(eqx.Module):
     multipliers: Float[np.ndarray, "count ..."]
 
 
-class Result(eqx.Module):
+class Result(HasStatus, eqx.Module):
     """The answer to a semi-infinite program."""
 
     status: Status
@@ -43,11 +43,6 @@ class Result(eqx.Module):
     active: tuple[Active, ...]  # for each ForAll in order, or empty if there is no point
     solves: int
     history: History
-
-    @property
-    def ok(self) -> bool:
-        """Whether the problem was solved."""
-        return self.status == Status.SOLVED
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """State a semi-infinite program as a CVXPY objective and constraints, and solve it."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from typing import Any, TypeAlias
 
@@ -13,11 +13,12 @@ from jaxtyping import Array
 from .. import checks, conic
 from ..progress import progress_bar
 from ..status import InputError, Status, one_of
-from .budget import History, Stop, Tally
+from .budget import History, Stop, Tally, checked_stop
 from .exchange import Task, exchange, first_cuts, relax
 from .forall import ForAll
 from .relaxation import Program
 from .result import Iterate, Result, active
+from .searches import Search
 from .survey import Survey
 from .targeted import Targeted, targeted
 from .tuples import locate
@@ -31,39 +32,48 @@ def solve(
     objective: Objective,
     constraints: Constraints,
     *,
-    method: str | Targeted = "exchange",
+    method: str = "exchange",
     tol: float = 1e-6,
-    stop: Stop | None = None,
-    key: Array | None = None,
     solver: str | None = None,
+    key: Array | None = None,
+    tuple_size: int | Sequence[int] | None = None,
+    search: Search | None = None,
+    stop: Stop | None = None,
     executor: Executor | None = None,
     progress: bool = False,
+    polish: int = 500,
+    gap: float = 1e-3,
 ) -> Result:
     """Optimise a convex `objective` under any mix of CVXPY and `ForAll` constraints.
 
     The point is also written to the variables' `.value`.
 
     Args:
-        method: "exchange", "targeted" (the paper's Algorithm 1), or a `Targeted` with settings.
+        method: "exchange", or "targeted" for the paper's Algorithm 1.
         tol: the violation allowed. It shrinks with a row whose terms add up to less than 1, and
             grows with one whose terms add up to more than 1,000.
-        stop: the budget. Ctrl-C also stops, and returns the best result so far.
-        key: the source of all samples. The default is fixed, so results repeat.
         solver: a CVXPY solver's name. The default is MOSEK if licensed, and otherwise Clarabel.
-        executor: where the targeted method's candidates are solved. The result is the same.
+        key: the source of all samples. The default is fixed, so results repeat.
+        stop: the budget. Ctrl-C also stops, and returns the best result so far.
         progress: show a bar, if standard error is a terminal.
+
+    Args for "targeted":
+        tuple_size: the indices for each `ForAll`, as one count for all or one for each. By default
+            it is the number of its free variables.
+        search: `Evolution()` by default, or `Annealing()`, `RandomSampling()` or your own `Search`.
+        executor: where the candidates are solved. The result is the same.
+        polish: gradient steps on the best tuple, which take at most a quarter of the budget.
+        gap: how far the value of a solved problem may lie from G, relative to max(1, |G|).
     """
     checks.require_x64()
-    if not isinstance(method, Targeted):
-        method = one_of("method", method, ("exchange", "targeted"))
-        method = Targeted() if method == "targeted" else method
-    stop = Stop() if stop is None else stop
-    if not isinstance(stop, Stop):
-        raise InputError("stop: give a Stop, such as js.sip.Stop(evaluations=500, seconds=60).")
+    method, stop = one_of("method", method, ("exchange", "targeted")), checked_stop(stop)
+    if method == "exchange" and (tuple_size, search) != (None, None):
+        raise InputError("tuple_size and search are for method='targeted'. Use it, or drop them.")
+    settings = Targeted(tuple_size, search, polish, float(checks.scalar("gap", gap, least=0)))
     key = jax.random.key(0) if key is None else checks.random_key("key", key)
     task = _task(objective, constraints, solver, float(checks.scalar("tol", tol, above=0)), key)
-    if isinstance(method, Targeted) and task.oracles:
-        status, last, history, solves = targeted(task, method, stop, key, executor, progress)
+    if method == "targeted" and task.oracles:
+        status, last, history, solves = targeted(task, settings, stop, key, executor, progress)
     else:
         tally = Tally()
         with progress_bar("Exchange", None, progress):

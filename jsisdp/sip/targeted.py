@@ -6,11 +6,10 @@ are broken by feasibility: the point is cut back until it is feasible, for as lo
 stays within `gap` of G. The bound is always G's own.
 """
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,7 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .. import checks
 from ..status import Status
 from .budget import History, Stop, Tally
 from .driver import Best, Evaluation, maximise
@@ -26,26 +24,19 @@ from .exchange import Task, exchange, first_cuts, relax
 from .forall import Family
 from .relaxation import NO_SOLUTION, Cuts, Program, Relaxation
 from .result import Iterate
-from .searches import Evolution, Search
+from .searches import Search
 from .tuples import locate
 
 _TIE_BREAKING = Stop(evaluations=200)
 
 
-@dataclasses.dataclass(frozen=True)
-class Targeted:
-    """The targeted method, with its settings. `method="targeted"` means these defaults."""
+class Targeted(NamedTuple):
+    """The arguments of `solve` that only this method takes."""
 
-    search: Search = dataclasses.field(default_factory=Evolution)
-    # Points for each ForAll, or one count for all. By default, the number of its free variables.
-    tuple_size: int | Sequence[int] | None = None
-    polish: int = 500  # gradient steps, which take at most a quarter of the budget
-    gap: float = (
-        1e-3  # how far the value of a solved problem may lie from G, relative to max(1, |G|)
-    )
-
-    def __post_init__(self) -> None:
-        checks.scalar("gap", self.gap, least=0)
+    tuple_size: int | Sequence[int] | None
+    search: Search | None
+    polish: int
+    gap: float
 
 
 class _Assemble(eqx.Module):
@@ -95,12 +86,11 @@ def targeted(
     surveys = task.surveys
     families = [survey.family for survey in surveys]
     weights = [survey.weights(survey.units) for survey in surveys]
+    sizes = [f.size for f in families] if settings.tuple_size is None else settings.tuple_size
     best = maximise(
         _Evaluate(task.program),
         [family.index_set for family in families],
-        [family.size for family in families]
-        if settings.tuple_size is None
-        else settings.tuple_size,
+        sizes,
         key=key,
         assemble=_Assemble(families, [survey.round_off for survey in surveys], weights),
         search=settings.search,

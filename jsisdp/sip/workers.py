@@ -11,9 +11,9 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-import jax
 from cvxpy.lin_ops.lin_utils import get_id
 
+from ..executors import in_order, require_executor
 from ..status import InputError
 
 _worker = threading.local()
@@ -23,12 +23,9 @@ def dispatcher(
     evaluate: Callable[[Any], Any], executor: Executor | None
 ) -> Callable[[Sequence[Any]], contextlib.closing[Generator[Any, None, None]]]:
     """A function from candidates to their results. Leaving its `with` cancels what is left."""
+    require_executor(executor)
     if executor is None:
         return lambda candidates: contextlib.closing(evaluate(one) for one in candidates)
-    if not isinstance(executor, Executor):
-        raise InputError(
-            "executor: give a concurrent.futures.Executor. For Dask, use client.get_executor()."
-        )
     try:
         pickled = pickle.dumps((evaluate, get_id()))
     except (pickle.PicklingError, AttributeError, TypeError) as error:
@@ -36,24 +33,15 @@ def dispatcher(
             f"executor: the problem cannot be pickled for the workers ({error}). "
             "Define that object at the top level of a module, or leave executor unset."
         ) from error
-
-    def results(candidates: Sequence[Any]) -> Generator[Any, None, None]:
-        futures = [executor.submit(_run, pickled, pickle.dumps(one)) for one in candidates]
-        try:
-            yield from (future.result() for future in futures)
-        finally:
-            for future in futures:
-                future.cancel()
-
-    return lambda candidates: contextlib.closing(results(candidates))
+    return lambda candidates: contextlib.closing(
+        in_order(executor, _run, [(pickled, pickle.dumps(one)) for one in candidates])
+    )
 
 
 def _run(evaluate: bytes, candidate: bytes) -> Any:
-    # A spawned process has not run the host's start-up code, so it is still in float32.
-    with jax.enable_x64(True):
-        if getattr(_worker, "pickled", None) != evaluate:
-            (_worker.evaluate, last_id), _worker.pickled = pickle.loads(evaluate), evaluate
-            # CVXPY knows objects by serial number, so new ones must not reuse the host's numbers.
-            while get_id() <= last_id:
-                pass
-        return _worker.evaluate(pickle.loads(candidate))
+    if getattr(_worker, "pickled", None) != evaluate:
+        (_worker.evaluate, last_id), _worker.pickled = pickle.loads(evaluate), evaluate
+        # CVXPY knows objects by serial number, so new ones must not reuse the host's numbers.
+        while get_id() <= last_id:
+            pass
+    return _worker.evaluate(pickle.loads(candidate))

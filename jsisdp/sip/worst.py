@@ -38,9 +38,7 @@ class Worst(eqx.Module):
     z: Float[np.ndarray, "points dim"]
     violation: Float[np.ndarray, " points"]  # in the user's units; negative where g holds strictly
     strict: Float[np.ndarray, " points"]  # magnified for small rows: this is what to aim at
-    excess: Float[
-        np.ndarray, " points"
-    ]  # also reduced for large ones: this must meet the tolerance
+    excess: Float[np.ndarray, " points"]  # also reduced for large ones: this must be within tol
 
 
 def measure(survey: Survey, x: np.ndarray, z: np.ndarray, cuts: np.ndarray) -> Worst:

@@ -120,7 +120,7 @@ def test_infeasible_unbounded_and_failed(licensed, monkeypatch):
 def test_the_papers_example(licensed, paper):
     plan = js.solve(paper, method="sdp")
     assert plan.ok and plan.cost == pytest.approx(92.830639, rel=1e-6)
-    assert plan.multipliers == pytest.approx(js.solve(paper).multipliers, rel=1e-2, abs=1e-3)
+    np.testing.assert_allclose(plan.multipliers, js.solve(paper).multipliers, rtol=1e-3, atol=1e-3)
 
 
 def test_a_semi_infinite_program(licensed):

@@ -30,7 +30,7 @@ def test_recovers_the_noise_in_any_units(units, noise_units):
 
 def test_paths_and_a_later_start():
     matrices, x, u, w = experiment()
-    found = recover_noise(System(*matrices), [x[4:], x[4:]], [u[4:], u[4:]], start=4)
+    found = recover_noise(System(*matrices), [x[4:], x[4:]], [u[4:], u[4:]], time=4)
     np.testing.assert_allclose(found, np.vstack([w[4:], w[4:]]), rtol=1e-9)
 
 

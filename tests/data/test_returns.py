@@ -38,6 +38,12 @@ def test_holidays_are_not_gaps():
     assert read_returns(frame("B").drop(shut)).periods_per_year == 252
 
 
+@pytest.mark.parametrize("monday", ["2023-04-17", "2023-05-01"])
+def test_a_lost_week_of_days_is_a_gap_in_any_month(monday):
+    with pytest.raises(InputError, match=r"a gap.*--gaps keep"):
+        read_returns(frame("B").drop(pd.bdate_range(monday, periods=5)))
+
+
 def test_a_gap_stops_until_it_is_settled():
     prices = frame().drop(frame().index[10])
     with pytest.raises(InputError, match=r"row 11: a gap.*--gaps keep"):

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jsisdp import InputError, read_returns, read_table
-from jsisdp.data import grid, sources
+from jsisdp.data.tables import grid, sources
 
 VALUES = [[0.5, -1.25], [-0.75, 2.5], [1.5, 0.25]]
 BODY = "0.5,-1.25\n-0.75,2.5\n1.5,0.25\n"

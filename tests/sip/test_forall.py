@@ -152,11 +152,12 @@ def test_a_bad_function_is_refused_with_the_reason(fn, reason):
         (lambda x, c: sip.solve(cp.Minimize(x), [c, x >= cp.Parameter()]), "no value"),
         (lambda x, c: sip.solve(cp.Minimize(cp.Variable(integer=True)), [c]), "integer"),
         (lambda x, c: sip.solve(cp.Minimize(x), [c], method="targetted"), "mean 'targeted'"),
+        (lambda x, c: sip.solve(cp.Minimize(x), [c], tuple_size=3), "method='targeted'"),
         (lambda x, c: sip.solve(cp.Minimize(x), [c], tol=0), "tol"),
         (lambda x, c: sip.solve(cp.Minimize(x), [c], key=0), "key"),
         (lambda x, c: sip.solve(cp.Minimize(x), [c], stop=10), "stop"),
         (
-            lambda x, c: sip.solve(cp.Minimize(x), [c], method=sip.Targeted(tuple_size=10**7)),
+            lambda x, c: sip.solve(cp.Minimize(x), [c], method="targeted", tuple_size=10**7),
             "limit",
         ),
         (lambda x, c: sip.relaxed_value(cp.Minimize(x), [c], [0.5, 2.0]), "outside"),

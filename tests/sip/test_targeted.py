@@ -38,8 +38,8 @@ def test_matrix_cuts_are_polished():
     above = sip.ForAll(
         lambda x, t: jnp.array([[x, jnp.sin(3 * t)], [jnp.sin(3 * t), x]]), x, sip.Box(0, 1)
     )
-    method = sip.Targeted(sip.RandomSampling())
-    result = sip.solve(cp.Maximize(-x), [above], method=method, stop=sip.Stop(160))
+    settings = {"search": sip.RandomSampling(), "stop": sip.Stop(160)}
+    result = sip.solve(cp.Maximize(-x), [above], method="targeted", **settings)
     assert result.ok and result.upper_bound == pytest.approx(-1, abs=1e-6)
 
 

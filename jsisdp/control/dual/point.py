@@ -64,18 +64,18 @@ def slackness(bounds: Bounds, point: Point) -> Float[Array, " R"]:
     """Each row's share of the duality gap. It is negative where a hard bound is crossed."""
     multipliers, values = point.multipliers, point.values
     bound = jnp.where(multipliers > 0, bounds.upper, bounds.lower)
-    charge = jnp.where(bounds.hard, 0, bounds.penalty) * bounds.excess(values)
+    charge = bounds.prices * bounds.excess(values)
     return charge + multipliers * jnp.where(multipliers == 0, 0, bound - values)
 
 
 def residual(bounds: Bounds, point: Point, unit: Float[Array, " R"]) -> Float[Array, ""]:
     """The larger of the relative excess and the relative duality gap."""
-    excess = jnp.where(bounds.hard, ratio(bounds.excess(point.values), unit), 0)
+    excess = bounds.violation(ratio(bounds.excess(point.values), unit))
     pull = abs(point.multipliers) * unit
     charge = bounds.charge(point.values)
     gap = jnp.maximum(abs(slackness(bounds, point)) - 1e-15 * pull, 0).sum()
     # A cost that no input can change must not loosen the test, hence the minimum.
     stake = jnp.maximum(jnp.minimum(point.cost, pull.sum()), 1e-6 * pull.sum()) + charge
-    error = jnp.maximum(excess.max(initial=0), ratio(gap, stake))
+    error = jnp.maximum(excess, ratio(gap, stake))
     priced = jnp.all(abs(point.multipliers) <= bounds.penalty * (1 + 1e-12))
     return jnp.where(priced & jnp.isfinite(error + point.cost), error, jnp.inf)

@@ -42,55 +42,6 @@ def search(forms: Forms, warm: Float[Array, " R"], tol: Array, budget: Array) ->
     bounded = jnp.isfinite(warm + jnp.where(warm > 0, upper, lower))
     warm = jnp.where(bounded, jnp.clip(warm, -penalty, penalty), 0)
 
-    def advance(state: State) -> State:
-        scale, tier, first = state.scale, state.tier, state.steps == 0
-        quick, bounds = tier == QUICK, _bounds(forms, scale, tier)
-        point = evaluate(forms, state.trial, fixed)
-        error = residual(bounds, point, scale.units(forms, point))
-        ray = ray_of(bounds, point, scale, tier)
-        record = state.record.after(point.multipliers, error, ray)
-        over, restart = decide(record, point, ray, scale, tier, state.steps, tol, budget)
-        restart &= ~state.closing
-        closing = state.closing | (over & ~restart)
-        done = state.closing | (closing & (error <= record.error))
-
-        warms = first & jnp.any(warm != 0)
-        gained = state.path.gained(point) | (not forms.layout.stages)
-        onward = ~over & ~closing & (quick | (gained & jnp.isfinite(point.cost)))
-        hessian = jax.lax.cond(
-            onward & (first | bool(forms.layout.stages)),
-            lambda: curvature(forms, point),
-            lambda: state.hessian,
-        )
-        scale = jax.lax.cond(
-            first & onward, lambda: measure(forms, point, hessian, tol / 10), lambda: scale
-        )
-        tier = jnp.where(restart, tier + 1 + (quick & scale.hopeless), tier).astype(tier.dtype)
-        bounds = _bounds(forms, scale, tier)
-
-        def fresh() -> tuple[Array, interior.Path]:
-            path = interior.start(bounds, scale)
-            return path.trial, path
-
-        def retreat() -> tuple[Array, interior.Path]:
-            path = state.path.shortened()
-            return jnp.where(closing, record.multipliers, jnp.where(warms, warm, path.trial)), path
-
-        trial, path = jax.lax.switch(
-            jnp.where(restart, 0, jnp.where(onward & ~warms, 1, 2)),
-            [
-                fresh,
-                lambda: _newton(forms, bounds, point, hessian, state.path, quick, ray > 1),
-                retreat,
-            ],
-        )
-        # A softened problem is another problem, so the best of the last one is forgotten.
-        kept = jnp.where(tier > 0, jnp.inf, record.error)
-        record = select(restart, Record.opened(record.multipliers, kept), record)
-        return State(
-            trial, point, hessian, scale, path, record, tier, state.steps + 1, closing, done
-        )
-
     zeros, no = jnp.zeros_like(warm), jnp.array(False)
     point = _blank(lambda: evaluate(forms, zeros, fixed))
     hessian = _blank(lambda: curvature(forms, point))
@@ -98,7 +49,75 @@ def search(forms: Forms, warm: Float[Array, " R"], tol: Array, budget: Array) ->
     path = _blank(lambda: interior.start(forms.bounds, scale))
     record, tier = Record.opened(zeros, jnp.array(jnp.inf)), jnp.array(QUICK, jnp.int32)
     state = State(zeros, point, hessian, scale, path, record, tier, record.steps, no, no)
+
+    def advance(state: State) -> State:
+        point = evaluate(forms, state.trial, fixed)
+        return _moved(forms, state, point, _judged(forms, state, point, tol, budget), warm, tol)
+
     return jax.lax.while_loop(lambda state: ~state.done, advance, state)
+
+
+class _Verdict(NamedTuple):
+    record: Record
+    surging: Bool[Array, ""]  # the dual value is far above the cost
+    onward: Bool[Array, ""]  # the point is one to step from
+    restart: Bool[Array, ""]  # the next tier begins
+    closing: Bool[Array, ""]
+    done: Bool[Array, ""]
+
+
+def _judged(forms: Forms, state: State, point: Point, tol: Array, budget: Array) -> _Verdict:
+    """What the point on trial shows."""
+    scale, tier = state.scale, state.tier
+    bounds = _bounds(forms, scale, tier)
+    error = residual(bounds, point, scale.units(forms, point))
+    ray = ray_of(bounds, point, scale, tier)
+    record = state.record.after(point.multipliers, error, ray)
+    over, restart = decide(record, point, ray, scale, tier, state.steps, tol, budget)
+    restart &= ~state.closing
+    closing = state.closing | (over & ~restart)
+    done = state.closing | (closing & (error <= record.error))
+    gained = state.path.gained(point) | (not forms.layout.stages)
+    onward = ~over & ~closing & ((tier == QUICK) | (gained & jnp.isfinite(point.cost)))
+    return _Verdict(record, ray > 1, onward, restart, closing, done)
+
+
+def _moved(
+    forms: Forms, state: State, point: Point, verdict: _Verdict, warm: Array, tol: Array
+) -> State:
+    """The next state. Its trial opens a tier, steps from the point, or falls back."""
+    record, surging, onward, restart, closing, done = verdict
+    first, quick = state.steps == 0, state.tier == QUICK
+    warms = first & jnp.any(warm != 0)
+    hessian = jax.lax.cond(
+        onward & (first | bool(forms.layout.stages)),
+        lambda: curvature(forms, point),
+        lambda: state.hessian,
+    )
+    scale = jax.lax.cond(
+        first & onward, lambda: measure(forms, point, hessian, tol / 10), lambda: state.scale
+    )
+    following = state.tier + 1 + (quick & scale.hopeless)
+    tier = jnp.where(restart, following, state.tier).astype(state.tier.dtype)
+    bounds = _bounds(forms, scale, tier)
+
+    def fresh() -> tuple[Array, interior.Path]:
+        path = interior.start(bounds, scale)
+        return path.trial, path
+
+    def step() -> tuple[Array, interior.Path]:
+        return _newton(forms, bounds, point, hessian, state.path, quick, surging)
+
+    def retreat() -> tuple[Array, interior.Path]:
+        path = state.path.shortened()
+        return jnp.where(closing, record.multipliers, jnp.where(warms, warm, path.trial)), path
+
+    branch = jnp.where(restart, 0, jnp.where(onward & ~warms, 1, 2))
+    trial, path = jax.lax.switch(branch, [fresh, step, retreat])
+    # A softened problem is another problem, so the best of the last one is forgotten.
+    kept = jnp.where(tier > 0, jnp.inf, record.error)
+    record = select(restart, Record.opened(record.multipliers, kept), record)
+    return State(trial, point, hessian, scale, path, record, tier, state.steps + 1, closing, done)
 
 
 def _blank(make: Callable[[], Any]) -> Any:

@@ -117,9 +117,8 @@ def _multiplier_change(forms: Forms, d_forms: Forms, solution: Solution) -> Floa
         return evaluate(forms, multipliers).values
 
     def stiffness(change: Array) -> Array:
-        moved = jax.jvp(lambda y: values(forms, y), (multipliers,), (jnp.where(held, change, 0),))[
-            1
-        ]
+        push = jnp.where(held, change, 0)
+        _, moved = jax.jvp(lambda y: values(forms, y), (multipliers,), (push,))
         return jnp.where(held, -moved, change)
 
     factor = factorise(frozen, hessian, jnp.where(held, 1e-12 * hessian.diagonal, OUT))

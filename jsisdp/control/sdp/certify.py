@@ -49,9 +49,8 @@ def _widened(room: Room, members: Float[Array, "k q q"]) -> Room:
 
     def cover(room: Room, W: Array) -> tuple[Room, None]:
         values, vectors = jnp.linalg.eigh(room.under(W))
-        return room._replace(
-            left=room.left - (vectors * jnp.minimum(values, 0)[None]) @ vectors.T
-        ), None
+        lack = (vectors * jnp.minimum(values, 0)[None]) @ vectors.T
+        return room._replace(left=room.left - lack), None
 
     return jax.lax.scan(cover, room, members)[0]
 
@@ -103,7 +102,7 @@ def certify(
             moments = _bounds(forms, ambiguity, K, claimed, key)
         values, sizes = row_values(forms, moments), jnp.maximum(row_sizes(forms, moments), 1)
         cost = expectation(forms.M, moments).sum() + bounds.charge(values)
-        excess = (bounds.excess(values) * bounds.hard / sizes).max(initial=0)
+        excess = bounds.violation(bounds.excess(values) / sizes)
         return K, moments, jnp.maximum(excess, abs(cost - relaxed_value) / jnp.maximum(cost, 1))
 
     if ambiguity.vertex_count == 1:

@@ -1,4 +1,7 @@
-"""The second-moment SDP over a whole set: at its vertices, or by cuts until none is violated."""
+"""The `"exchange"` method: the second-moment SDP, with cuts added until no member is violated."""
+
+import itertools
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -6,28 +9,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...model.ambiguity import Ambiguity
+from ...progress import progress_bar
+from ...sip.budget import Tally, checked_stop
 from ...status import Status
 from ..forms import Dynamics, Forms
 from ..moments import Moments
 from ..solution import Solution, blank
 from .job import Job, marked
 from .program import relax
+from .rows import Relaxed
+from .vertices import at_vertices
 from .worst import Room, search
-
-
-def at_vertices(job: Job) -> Solution:
-    """One SDP, for a set that finitely many members dominate."""
-    vertices = np.asarray(job.ambiguity.vertices)
-    members = np.broadcast_to(vertices, (len(job.guide) - 1, *vertices.shape))
-    solution, error = blank(job.forms), np.inf
-    # Equalities leave no interior when the noise misses a direction; inequalities always do.
-    for tight in (True, False) if len(vertices) == 1 else (False,):
-        other, its = job.judged(relax(job.forms, members, job.options.solver, tight=tight))
-        if other.status in (Status.SOLVED, Status.INFEASIBLE):
-            return other
-        if its <= error:
-            solution, error = other, its
-    return solution
 
 
 @jax.jit
@@ -48,38 +40,42 @@ def _cuts(
 
 
 def by_cuts(job: Job) -> Solution:
-    """Solve for the members so far, add those that the answer breaks most, and repeat."""
-    forms, ambiguity, _, options = job
-    if ambiguity.vertex_count:
+    if job.ambiguity.vertex_count:
         return at_vertices(job)
-    q, N = ambiguity.q, len(job.guide) - 1
-    seeds = [ambiguity.worst(jnp.eye(q)), ambiguity.nominal]
-    members = np.broadcast_to(np.stack(seeds), (N, 2, q, q))
-    best, least, stale, rounds = blank(forms), np.inf, 0, 0
-    status = Status.ITERATION_LIMIT
+    options, stop, tally = job.options, checked_stop(job.options.stop), Tally()
+    best, least, stale = blank(job.forms), np.inf, 0
     try:
-        while rounds < options.max_iterations:
-            rounds += 1
-            # Repeating members up to a power of two leaves few shapes to compile.
-            width = max(8, 1 << (members.shape[1] - 1).bit_length())
-            relaxed = relax(forms, members[:, np.arange(width) % members.shape[1]], options.solver)
-            solution, error = job.judged(relaxed)
-            if relaxed.moments is None and (
-                solution.status == Status.INFEASIBLE or least == np.inf
-            ):
-                return marked(solution, Status(int(solution.status)), rounds)
-            stale = 0 if error < least else stale + 1
-            if error < least:
-                best, least = solution, error
-            if (
-                least <= options.tol / 4
-                or relaxed.moments is None
-                or stale >= (2 if least < options.tol else 8)
-            ):
-                status = Status(int(best.status))
-                break
-            cuts = _cuts(forms, ambiguity, relaxed.moments, jax.random.fold_in(options.key, rounds))
-            members = np.concatenate([members, cuts], axis=1)
+        with progress_bar("Exchange", None, options.progress):
+            for relaxed in _relaxations(job):
+                solution, error = job.judged(relaxed)
+                tally.add(relaxed.outcome.value)
+                if solution.status == Status.INFEASIBLE:
+                    return marked(solution, Status.INFEASIBLE, len(tally))
+                stale = 0 if error < least else stale + 1
+                if error < least or least == np.inf:
+                    best, least = solution, error
+                if least <= options.tol / 4 or stale >= (2 if least < options.tol else 8):
+                    break
+                if len(tally) >= options.max_iterations or tally.spent(stop):
+                    if best.status != Status.SOLVED:
+                        best = marked(best, Status.ITERATION_LIMIT)
+                    break
     except KeyboardInterrupt:
-        status = Status.INTERRUPTED
-    return marked(best, status, rounds)
+        return marked(best, Status.INTERRUPTED, len(tally))
+    return marked(best, Status(int(best.status)), len(tally))
+
+
+def _relaxations(job: Job) -> Iterator[Relaxed]:
+    """Solve for the members so far, add those that the answer breaks most, and repeat."""
+    forms, ambiguity, guide, options = job
+    seeds = np.stack([ambiguity.worst(jnp.eye(ambiguity.q)), ambiguity.nominal])
+    members = np.broadcast_to(seeds, (len(guide) - 1, *seeds.shape))
+    for number in itertools.count(1):
+        # Repeating members up to a power of two leaves few shapes to compile.
+        width = max(8, 1 << (members.shape[1] - 1).bit_length())
+        relaxed = relax(forms, members[:, np.arange(width) % members.shape[1]], options.solver)
+        yield relaxed
+        if relaxed.moments is None:
+            return
+        cuts = _cuts(forms, ambiguity, relaxed.moments, jax.random.fold_in(options.key, number))
+        members = np.concatenate([members, cuts], axis=1)

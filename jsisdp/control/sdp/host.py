@@ -1,5 +1,6 @@
 """From a problem to a plan by a conic method: scale, solve, soften if infeasible, and bound."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -21,11 +22,12 @@ from ..lqr import with_terminal_weight
 from ..moments import Moments, propagate, row_sizes, row_values
 from ..options import NEWTON_STEPS, Options, constant
 from ..plan import Plan, from_table, to_plan
+from ..policy import in_forms
 from ..solution import Solution, softened
 from ..window import build
-from . import exchange
 from .frame import Frame, around
 from .job import Job, marked
+from .vertices import at_vertices
 
 _ASCENTS = 6
 _restated = jax.jit(Frame.restated)
@@ -37,7 +39,7 @@ _measured = jax.jit(
         forms.bounds.excess(row_values(forms, moments)),
     )
 )
-_to_plan = jax.jit(to_plan, static_argnames="certified")
+_to_plan = jax.jit(to_plan)
 
 
 def plan(problem: Problem, start: Start, time: Any, options: Options) -> Plan:
@@ -56,7 +58,7 @@ def plan(problem: Problem, start: Start, time: Any, options: Options) -> Plan:
 
     guide = at(ambiguity.worst(jnp.eye(ambiguity.q)))
     if int(guide.status) in (Status.INVALID_INPUT, Status.UNSTABILISABLE, Status.UNBOUNDED):
-        return guide
+        return dataclasses.replace(guide, heuristic=ambiguity.vertex_count == 0)
     forms, frame, moments = _prepare(problem, start, time, guide)
     method = _method(options.method)
 
@@ -77,7 +79,7 @@ def plan(problem: Problem, start: Start, time: Any, options: Options) -> Plan:
         solution = solve(forms)
     if ambiguity.vertex_count != 1:
         solution = solution._replace(lower_bound=_best_member(problem, forms, guide, at))
-    return _to_plan(problem, forms, solution, certified=ambiguity.vertex_count > 0)
+    return _to_plan(problem, forms, solution)
 
 
 def _replaced(problem: Problem, ambiguity: Scaled) -> Problem:
@@ -85,11 +87,12 @@ def _replaced(problem: Problem, ambiguity: Scaled) -> Problem:
 
 
 def _method(name: str) -> Callable[[Job], Solution]:
-    if name == "targeted":
-        from .targeted import by_search  # brings in the searches, and optax
+    if name == "sdp":
+        return at_vertices
+    from .exchange import by_cuts  # these bring in `sip`, which is slow to import
+    from .targeted import by_search
 
-        return by_search
-    return exchange.at_vertices if name == "sdp" else exchange.by_cuts
+    return by_cuts if name == "exchange" else by_search
 
 
 @jax.jit
@@ -98,7 +101,7 @@ def _prepare(
 ) -> tuple[Forms, Frame, Moments]:
     W = problem.ambiguity.worst(jnp.eye(problem.ambiguity.q))
     forms = build(with_terminal_weight(problem), start, time, W)
-    return forms, *around(forms, guide.policy.in_forms(forms))
+    return forms, *around(forms, in_forms(guide.policy, forms))
 
 
 def _least_violating(
@@ -140,7 +143,7 @@ def _sensitivity(forms: Forms, plan: Plan, W: Array) -> Array:
 
     def lagrangian(W: Array) -> Array:
         under = forms.replace(dynamics=forms.dynamics.under(W))
-        moments = propagate(under, plan.policy.in_forms(forms))
+        moments = propagate(under, in_forms(plan.policy, forms))
         pulls = jnp.where(forms.bounds.hard, from_table(forms, plan.multipliers), 0)
         return objective(under, moments) + pulls @ row_values(under, moments)
 

@@ -22,6 +22,7 @@ from jaxtyping import Float
 
 from ... import conic
 from ..forms import Forms
+from ..linalg import root_of
 from ..moments import Moments
 from .rows import Relaxed, Rows, RowShape, as_quadratic, row_shape
 from .triangle import matrix, on_triangle, places, square_root, variable, within
@@ -82,16 +83,14 @@ def _data(forms: Forms) -> tuple:
     return on_triangle(forms.M), on_triangle(as_quadratic(forms)[0])
 
 
+_roots = jax.jit(jax.vmap(root_of))
+
+
 def paper_size(forms: Forms) -> int:
     """The paper's tuple size: one more than the number of these variables."""
     (T, z, _), s = forms.M.shape, forms.s
     n, m = z - 1, z - 1 - s
     return 1 + (T - 1) * (n + n * (n + 1) // 2 + s * (s + 1) // 2 + m * s)
-
-
-def _noise_root(W: np.ndarray) -> np.ndarray:
-    deviations = np.sqrt(np.where(np.diag(W) > 0, np.diag(W), 1))
-    return deviations[:, None] * square_root(W / np.outer(deviations, deviations))
 
 
 def relax(forms: Forms, members: Float[np.ndarray, "k q q"], solver: str | None) -> Relaxed:
@@ -103,7 +102,7 @@ def relax(forms: Forms, members: Float[np.ndarray, "k q q"], solver: str | None)
     program = _compiled(*shape, thread=threading.get_ident())
 
     F, G = np.asarray(forms.dynamics.F)[:, 1:], np.asarray(forms.dynamics.G)[:, 1:]
-    H = np.einsum("ikj,tskz->tijsz", np.array([_noise_root(W) for W in members]), G)
+    H = np.einsum("ikj,tskz->tijsz", np.asarray(_roots(members)), G)
     cost, rows = map(np.asarray, _data(forms))
     columns = [within(z, np.arange(z if t < T - 1 else p)) for t in range(T)]
     for t in range(T):

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from ...checks import count, require_memory
 from ...model.ambiguity import Ambiguity
-from ...sip.budget import Stop
+from ...sip.budget import Stop, checked_stop
 from ...sip.driver import Evaluation, maximise
 from ...sip.sets import Box, Points
 from ...status import Status, one_of
@@ -84,7 +84,7 @@ def by_search(job: Job) -> Solution:
         sizes=size,
         key=options.key,
         search=options.search,
-        stop=options.stop or Stop(evaluations=150, seconds=None, stall=40),
+        stop=checked_stop(options.stop or Stop(int(options.max_iterations), stall=40)),
         executor=options.executor,
         progress=options.progress,
         **space,

@@ -1,18 +1,12 @@
-"""One reader for tables as people save them.
-
-    source → grid of cells → layout of rows → roles of columns → table
-
-Each stage reads what the source settles, notes what it sets aside, and stops at what is ambiguous
-with a message that names the option to use.
-"""
+"""`read_table`, and its last stage: rows in order, with a number in every cell."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from ..status import InputError
+from ...status import InputError
 from .columns import find_column, read_columns
 from .dates import is_monotone, label
 from .grid import Grid, lines_note
@@ -66,7 +60,7 @@ class Table:
         )
 
 
-def read_table(source: Any, **options: Any) -> Table:
+def read_table(source: Any, **options: Unpack[Options]) -> Table:
     """Read delimited text, a `.npy` or `.xlsx` file, an array, a list of rows or a data frame.
 
     No option is needed unless a message asks for it.
@@ -84,7 +78,7 @@ def read_table(source: Any, **options: Any) -> Table:
     if isinstance(source, Table):
         table = _picked(source, settings)
     elif isinstance(opened := open_source(source, settings), Grid):
-        layout = find_layout(opened, settings.header)
+        layout = find_layout(opened, settings["header"])
         values, names, dates, notes = read_columns(opened, layout, settings)
         lines = np.array([row.line for row in layout.body])
         notes = opened.notes + layout.notes + notes
@@ -92,15 +86,15 @@ def read_table(source: Any, **options: Any) -> Table:
     else:
         if opened.size == 0:
             raise InputError(f"{source_name(source)} is empty. Give one observation a row.")
-        lines = np.arange(len(opened)) + settings.skip + 1
+        lines = np.arange(len(opened)) + settings["skip"] + 1
         table = _picked(Table(opened, None, None, (), source_name(source), lines), settings)
-    return _complete(_in_order(table, settings.duplicates), settings.missing)
+    return _complete(_in_order(table, settings["duplicates"]), settings["missing"])
 
 
 def _picked(table: Table, options: Options) -> Table:
-    if not options.columns:
+    if not options["columns"]:
         return table
-    picked = [table.index(column) for column in options.columns]
+    picked = [table.index(column) for column in options["columns"]]
     names = table.names and tuple(table.names[i] for i in picked)
     return dataclasses.replace(table, values=table.values[:, picked], names=names)
 

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..checks import is_traced
-from ..status import InputError, one_of
+from ...checks import is_traced
+from ...status import InputError, one_of
+from ..text import decode, read_bytes
 from .grid import Cell, Grid, Row, check_size, split_text
 from .numerals import tidy
 from .options import Options, flag
-from .text import decode, read_bytes
 
 UNPACKED_LIMIT = 256 * 2**20
 
@@ -57,7 +57,7 @@ def _from_file(data: bytes, name: str, options: Options) -> Grid | np.ndarray:
     for magic, what in _FOREIGN.items():
         if data.startswith(magic):
             raise InputError(f"{name} is {what}. Save the table as CSV, .xlsx or .npy.")
-    text, guess = decode(data, name, options.encoding)
+    text, guess = decode(data, name, options["encoding"])
     grid = split_text(text, name, options)
     if guess is None:
         return grid
@@ -101,10 +101,10 @@ def _from_array(source: Any, name: str, options: Options) -> Grid | np.ndarray:
         )
     array = array[:, None] if array.ndim == 1 else array
     if array.dtype.kind in "fiu":
-        return array[options.skip :].astype(np.float64)
+        return array[options["skip"] :].astype(np.float64)
     check_size(name, array.size, array.shape[1])
     cells = np.asarray(source, dtype=object).reshape(array.shape)
-    return Grid(name, _rows(cells, options.skip))
+    return Grid(name, _rows(cells, options["skip"]))
 
 
 def _from_frame(frame: Any, name: str) -> Grid:
@@ -140,8 +140,8 @@ def _from_workbook(data: bytes, name: str, options: Options) -> Grid:
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             sheets = {sheet.title: sheet for sheet in book.worksheets}
-            titles = [one_of("sheet", options.sheet, sheets)] if options.sheet else sheets
-            filled = {t: rows for t in titles if (rows := _sheet(sheets[t], name, options.skip))}
+            titles = [one_of("sheet", options["sheet"], sheets)] if options["sheet"] else sheets
+            filled = {t: rows for t in titles if (rows := _sheet(sheets[t], name, options["skip"]))}
     except InputError:
         raise
     except Exception as error:  # openpyxl has no error type of its own for damaged files.

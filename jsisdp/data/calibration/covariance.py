@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..status import InputError
+from ...status import InputError
 
 Matrix = Float[np.ndarray, "q q"]
 Matrices = Float[np.ndarray, "draws q q"]

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ..status import InputError
+from ...status import InputError
 from .options import flags
 
 # Not NFKC, which would turn 10² into 102.

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Shaped
 
-from ..status import InputError
+from ...status import InputError
 from .options import COLUMNS_FLAG, flags
 
 DATE_NAME = re.compile(

@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
-from ..checks import count, on_device, require_x64, scalar
-from ..model.ambiguity import Frobenius, Gelbrich, Scaled
-from ..status import InputError, one_of
+from ...checks import count, on_device, require_x64, scalar
+from ...model.ambiguity import Frobenius, Gelbrich, Scaled
+from ...status import InputError, one_of
+from ..tables.options import COLUMNS_FLAG, flag
+from ..tables.table import Table, read_table
 from . import covariance as covariances
 from . import gamma as gammas
 from .covariance import Matrix, Spread
-from .options import COLUMNS_FLAG, flag
-from .tables import Table, read_table
 
 _SETS = {
     "scaled": (Scaled, covariances.excess),

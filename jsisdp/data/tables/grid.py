@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..status import InputError
+from ...status import InputError
 from .dates import CLOCK, is_date
 from .numerals import is_missing, is_number, tidy
 from .options import Options, flag
@@ -90,13 +90,13 @@ def split_text(text: str, source: str, options: Options) -> Grid:
     if re.match(r"\s*(?:<[!?a-zA-Z]|[\[{]\s*[\[{\"])", text):
         raise InputError(f"{source} holds HTML, XML or JSON, not a table. Save it as CSV.")
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
-    delimiter = options.delimiter
+    delimiter = options["delimiter"]
     if lines and (declared := re.fullmatch(r'"?sep=([^"])"?[,;\s]*', lines[0][1], re.IGNORECASE)):
         delimiter, lines = delimiter or declared[1], lines[1:]
-    lines = [(n, line) for n, line in lines if n > options.skip]
+    lines = [(n, line) for n, line in lines if n > options["skip"]]
     comments = {n: line[match.end() :] for n, line in lines if (match := _COMMENT.match(line))}
     lines = [(n, line) for n, line in lines if n not in comments]
-    delimiter = delimiter or _detect(lines[:SAMPLE], source, options.decimal)
+    delimiter = delimiter or _detect(lines[:SAMPLE], source, options["decimal"])
     rows, empty, cells = [], [], 0
     for n, line in lines:
         # A lone empty quote is how pandas writes a missing value in a single column.

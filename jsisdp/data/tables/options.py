@@ -1,11 +1,10 @@
 """The options that settle what a table leaves open, and how messages spell them."""
 
-import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict, cast
 
-from ..checks import count
-from ..status import InputError, one_of
+from ...checks import count
+from ...status import InputError, one_of
 
 _CHOICES = {
     "decimal": ("auto", "point", "comma"),
@@ -16,25 +15,24 @@ _CHOICES = {
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "pipe": "|"}
 
 
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """How to read a table. `read_table` describes each field."""
+class Options(TypedDict, total=False):
+    """How to read a table. `read_table` describes each one."""
 
-    columns: Sequence[str | int] | None = None
-    header: bool | None = None
-    skip: int = 0
-    delimiter: str | None = None
-    decimal: str = "auto"
-    dates: str = "auto"
-    missing: str = "error"
-    duplicates: str = "error"
-    encoding: str | None = None
-    sheet: str | None = None
+    columns: Sequence[str | int] | None
+    header: bool | None
+    skip: int
+    delimiter: str | None
+    decimal: str
+    dates: str
+    missing: str
+    duplicates: str
+    encoding: str | None
+    sheet: str | None
 
 
-def checked_options(given: dict[str, Any]) -> Options:
-    """`Options` from keywords, where `None` stands for the default."""
-    known = [field.name for field in dataclasses.fields(Options)]
+def checked_options(given: Mapping[str, Any]) -> Options:
+    """Every option. One that is absent or `None` takes its default, the first of its choices."""
+    known = Options.__annotations__
     options = {one_of("option", k, known): v for k, v in given.items() if v is not None}
     for name in options.keys() & _CHOICES.keys():
         one_of(name, options[name], _CHOICES[name])
@@ -50,7 +48,8 @@ def checked_options(given: dict[str, Any]) -> Options:
         columns = options["columns"]
         listed = hasattr(columns, "__iter__") and not isinstance(columns, str)
         options["columns"] = tuple(columns) if listed else (columns,)
-    return Options(**options)
+    defaults = {name: _CHOICES.get(name, [None])[0] for name in known}
+    return cast(Options, defaults | options)
 
 
 def flag(name: str, value: str | int | bool) -> str:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..checks import count, is_traced, on_device, real, scalar
-from ..model.system import System
-from ..status import InputError
+from ...checks import count, is_traced, on_device, real, scalar
+from ...model.system import System
+from ...status import InputError
 
 # Directions that are closer than this to being dependent would amplify round-off a billionfold.
 _DEPENDENT = 1e-9
@@ -23,14 +23,14 @@ def recover_noise(
     states: Any,
     inputs: Any,
     *,
-    start: int = 0,
-    tolerance: float = 1e-6,
+    time: int = 0,
+    tol: float = 1e-6,
     drop_unidentifiable: bool = False,
 ) -> Float[Array, "samples q"]:
     """The noise at each step, from `states` (steps + 1, d) and `inputs` (steps, m).
 
-    Logs with a leading axis of paths give their samples path after path. `start` is the time of the
-    first row, for a time-varying system. `tolerance` is the part of each state equation, relative
+    Logs with a leading axis of paths give their samples path after path. `time` is that of the
+    first row, for a time-varying system. `tol` is the part of each state equation, relative
     to its terms, that may stay unexplained. `drop_unidentifiable` leaves out the steps that do not
     reveal the noise, such as those at rest.
     """
@@ -43,7 +43,7 @@ def recover_noise(
             f"The noise is not identifiable: the system has {system.q} noises, and a step's "
             f"{system.d} equations reveal from 1 to {system.d}. Check C, D and E, or merge noises."
         )
-    tolerance = float(scalar("tolerance", tolerance, above=0))
+    tol = float(scalar("tol", tol, above=0))
     x, u = _log("states", states, system.d), _log("inputs", inputs, system.m)
     paths, steps = x.shape[0], x.shape[1] - 1
     # A log often has an input beside its last state, whose effect was not seen.
@@ -52,7 +52,7 @@ def recover_noise(
             f"states has {paths} paths of {steps + 1} rows, and inputs {len(u)} of {u.shape[1]}. "
             "Give at least two states, and an input for each step between them."
         )
-    F, G = map(np.asarray, system.matrices(count("start", start, least=0) + jnp.arange(steps)))
+    F, G = map(np.asarray, system.matrices(count("time", time, least=0) + jnp.arange(steps)))
     z = np.concatenate([np.ones((paths, steps, 1)), x[:, :-1], u[:, :steps]], axis=-1)
     residual = x[:, 1:] - np.einsum("tiz,ptz->pti", F, z)
     effect = np.einsum("tjiz,ptz->ptij", G, z)
@@ -81,12 +81,12 @@ def recover_noise(
         )
     seen = np.einsum("ptij,pti->ptj", left, residual / terms) * (values > _DEPENDENT)
     misfit = np.abs(residual / terms - np.einsum("ptij,ptj->pti", left, seen)).max(axis=-1)
-    if misfit.max() > tolerance:
-        at = tuple(np.argwhere(misfit > tolerance)[0])
+    if misfit.max() > tol:
+        at = tuple(np.argwhere(misfit > tol)[0])
         raise InputError(
             f"The model cannot explain the log at {_where(at, paths)}: no noise gives the next "
             f"state, and the relative misfit reaches {misfit.max():.2g}. Check the matrices, and "
-            "that inputs[t] acts on states[t]. For a rounded or noisy log, raise tolerance."
+            "that inputs[t] acts on states[t]. For a rounded or noisy log, raise tol."
         )
     scaled = np.einsum("sjk,sj->sk", right[revealed], seen[revealed] / values[revealed])
     return on_device(scaled / reach[revealed][:, 0])

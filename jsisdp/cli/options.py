@@ -1,4 +1,4 @@
-"""The arguments that the commands on a problem file share."""
+"""The arguments that several commands share."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,6 +10,12 @@ from ..status import InputError
 File = Annotated[Path, typer.Argument(help="A problem file, in TOML or JSON.")]
 Method = Annotated[str, typer.Option(help="auto, riccati, sdp, exchange or targeted.")]
 Solver = Annotated[str | None, typer.Option(help="The conic solver, by its CVXPY name.")]
+Tol = Annotated[float, typer.Option(help="The relative excess and gap that count as solved.")]
+Budget = Annotated[
+    int | None, typer.Option(help="The Newton steps, or a search's conic solves, for one plan.")
+]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="A folder for results and figures.")]
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seeds all that is random.")]
 Start = Annotated[
     str | None, typer.Option("--x0", metavar="A,B", help="The initial state, if not the file's.")

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from ..checks import count, is_traced, random_key, scalar
-from ..status import InputError
+from ...checks import count, is_traced, random_key, scalar
+from ...status import InputError
 
 NOISE_LIMIT = 500
 DRAW_LIMIT = 1_000_000

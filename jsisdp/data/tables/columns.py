@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from ..status import InputError, one_of
+from ...status import InputError, one_of
 from .dates import DATE_NAME, is_monotone, numeric_dates, parse_dates
 from .grid import SAMPLE, Cell, Grid, Kind, kind
 from .layout import Layout
@@ -58,85 +58,105 @@ def find_column(wanted: str | int, names: Sequence[str] | None, width: int) -> i
 
 def read_columns(grid: Grid, layout: Layout, options: Options) -> Columns:
     """Parse the data and the dates. Columns that `options` picks are data, whatever they hold."""
-    cells: list[Sequence[Cell]] = list(zip(*(row.cells for row in layout.body), strict=True))
-    names = layout.names or ("",) * len(cells)
-    titles = [f"column {name!r}" if name else f"column {i + 1}" for i, name in enumerate(names)]
-    kinds = [_usual_kind(column) for column in cells]
-    picked = [find_column(c, layout.names, len(cells)) for c in options.columns or ()]
-    spare = [i for i in range(len(cells)) if i not in picked or kinds[i] is Kind.DATE]
-
-    def place(row: int) -> str:
-        return grid.place(layout.body[row])
-
-    def parse(i: int, mark: str) -> np.ndarray:
-        def refuse(row: int, cause: str) -> InputError:
-            hint = f"leave the column out with {COLUMNS_FLAG}"
-            if layout.body[row] is layout.body[0] and layout.names is None:
-                hint = f"use {flag('header', True)} if this row holds names"
-            return InputError(f"{place(row)}, {titles[i]}: {cause}. Correct it, or {hint}.")
-
-        return numbers(cells[i], mark, refuse)
-
-    data = [i for i in picked if i not in spare] or [
-        i for i in spare if _holds_data(cells[i], kinds[i], names[i])
+    body = _Body(grid, layout, options)
+    data = [i for i in body.picked if i not in body.spare] or [
+        i for i in body.spare if _holds_data(body.cells[i], body.kinds[i], body.names[i])
     ]
-    mark = options.decimal
+    mark = options["decimal"]
     if mark == "auto":
-        mark = decimal_mark([cells[i] for i in data], place, suspect_points=grid.delimiter == ";")
+        columns = [body.cells[i] for i in data]
+        mark = decimal_mark(columns, body.place, suspect_points=grid.delimiter == ";")
+    dates, dating = _spelled_dates(body, options["dates"])
+    if dates is None:
+        dates, dating = _numbered_dates(body, mark, serial=options["dates"] == "serial")
 
-    dates, used = None, []
-    spelled = [i for i in picked if kinds[i] is Kind.DATE]
-    spelled = spelled or [i for i in spare if kinds[i] is Kind.DATE]
-    if spelled:
-        rival = next((i for i in spelled if cells[i] != cells[spelled[0]]), None)
-        if rival is not None:
-            raise InputError(
-                f"{grid.source}: {titles[spelled[0]]} and {titles[rival]} hold different dates. "
-                f"Pick one of them, with the data, by {COLUMNS_FLAG}."
-            )
-        used = spelled[:1] + [i for i in spare if kinds[i] is Kind.CLOCK][:1]
-        texts = [" ".join(map(str, row)) for row in zip(*(cells[i] for i in used), strict=True)]
-        dates = parse_dates(texts, "auto" if options.dates == "serial" else options.dates, place)
-    else:
-        named = [i for i in spare if DATE_NAME.fullmatch(names[i])]
-        serial = options.dates == "serial"
-        unnamed = [0] if 0 in spare and (serial or not (names[0] or picked)) else []
-        for i in (named or unnamed)[: len(cells) > 1]:
-            if kinds[i] is Kind.NUMBER:
-                values = parse(i, mark)
-                if np.isfinite(values).all():
-                    where = f"{place(0)}, {titles[i]}"
-                    dates = numeric_dates(values, named=bool(named), serial=serial, place=where)
-            if dates is not None:
-                used = [i]
-            elif named and not picked and not _counts(cells[i], kinds[i]):
-                raise InputError(
-                    f"{place(0)}, {titles[i]}: {cells[i][0]!r} and the cells below are not all "
-                    f"dates. Write them like 2024-01-31, or pick the data with {COLUMNS_FLAG}."
-                )
-
-    parsed = {i: parse(i, mark) for i in data if i not in used}
-    if not picked:
-        for i in list(parsed):
-            rest = [values for j, values in parsed.items() if j != i]
-            where = f"{place(0)}, {titles[i]}"
-            name = names[i] if layout.names else None
-            if rest and _is_index(parsed[i], rest, name, first=i == 0, place=where):
-                del parsed[i]
+    parsed = {i: body.numbers(i, mark) for i in data if i not in dating}
+    for i in [] if body.picked else list(parsed):
+        rest = [values for j, values in parsed.items() if j != i]
+        name = body.names[i] if layout.names else None
+        if rest and _is_index(parsed[i], rest, name, first=i == 0, place=body.place(0, i)):
+            del parsed[i]
     if not parsed:
         raise InputError(f"{grid.source} has no column of numbers. Add the data.")
     order = [i for i in data if i in parsed]
-    aside = [i for i in spare if i not in order + used and kinds[i] is not Kind.MISSING]
     notes = tuple(
-        f"Set aside {titles[i]}, which {'indexes the rows' if i in data else 'holds labels'}. "
+        f"Set aside {body.title(i)}, which {'indexes the rows' if i in data else 'holds labels'}. "
         f"To choose the columns, use {COLUMNS_FLAG}."
-        for i in aside
-        if not picked
+        for i in body.spare
+        if not body.picked and i not in order + dating and body.kinds[i] is not Kind.MISSING
     )
     if mark == "comma":
         notes += ("Read commas as decimal marks.",)
-    kept = layout.names and tuple(names[i] or f"column {i + 1}" for i in order)
-    return Columns(np.column_stack([parsed[i] for i in order]), kept, dates, notes)
+    names = layout.names and tuple(body.names[i] or f"column {i + 1}" for i in order)
+    return Columns(np.column_stack([parsed[i] for i in order]), names, dates, notes)
+
+
+class _Body:
+    """A table's body, column by column."""
+
+    def __init__(self, grid: Grid, layout: Layout, options: Options):
+        self.grid, self.layout = grid, layout
+        self.cells: list[Sequence[Cell]] = list(zip(*(r.cells for r in layout.body), strict=True))
+        width = len(self.cells)
+        self.names = layout.names or ("",) * width
+        self.kinds = [_usual_kind(column) for column in self.cells]
+        self.picked = [find_column(c, layout.names, width) for c in options["columns"] or ()]
+        # The columns that the user has not said are data.
+        self.spare = [i for i in range(width) if i not in self.picked or self.kinds[i] is Kind.DATE]
+
+    def title(self, column: int) -> str:
+        return f"column {self.names[column] or column + 1!r}"
+
+    def place(self, row: int, column: int | None = None) -> str:
+        where = self.grid.place(self.layout.body[row])
+        return where if column is None else f"{where}, {self.title(column)}"
+
+    def of_kind(self, wanted: Kind, among: Sequence[int]) -> list[int]:
+        return [i for i in among if self.kinds[i] is wanted]
+
+    def numbers(self, column: int, mark: str) -> np.ndarray:
+        def refuse(row: int, cause: str) -> InputError:
+            hint = f"leave the column out with {COLUMNS_FLAG}"
+            if row == 0 and self.layout.names is None:
+                hint = f"use {flag('header', True)} if this row holds names"
+            return InputError(f"{self.place(row, column)}: {cause}. Correct it, or {hint}.")
+
+        return numbers(self.cells[column], mark, refuse)
+
+
+def _spelled_dates(body: _Body, order: str) -> tuple[np.ndarray | None, list[int]]:
+    """The dates, if a column is spelled like them, and the columns that they came from."""
+    spelled = body.of_kind(Kind.DATE, body.picked) or body.of_kind(Kind.DATE, body.spare)
+    if not spelled:
+        return None, []
+    for rival in spelled:
+        if body.cells[rival] != body.cells[spelled[0]]:
+            raise InputError(
+                f"{body.grid.source}: {body.title(spelled[0])} and {body.title(rival)} hold "
+                f"different dates. Pick one of them, with the data, by {COLUMNS_FLAG}."
+            )
+    used = spelled[:1] + body.of_kind(Kind.CLOCK, body.spare)[:1]
+    texts = [" ".join(map(str, row)) for row in zip(*(body.cells[i] for i in used), strict=True)]
+    return parse_dates(texts, "auto" if order == "serial" else order, body.place), used
+
+
+def _numbered_dates(body: _Body, mark: str, *, serial: bool) -> tuple[np.ndarray | None, list[int]]:
+    """The same, for dates in plain digits: in a column named so, or in a first one with no name."""
+    named = [i for i in body.spare if DATE_NAME.fullmatch(body.names[i])]
+    first = 0 in body.spare and (serial or not (body.names[0] or body.picked))
+    if len(body.cells) == 1 or not (named or first):
+        return None, []
+    i = named[0] if named else 0
+    if body.kinds[i] is Kind.NUMBER and np.isfinite(values := body.numbers(i, mark)).all():
+        dates = numeric_dates(values, named=bool(named), serial=serial, place=body.place(0, i))
+        if dates is not None:
+            return dates, [i]
+    if named and not body.picked and not _counts(body.cells[i], body.kinds[i]):
+        raise InputError(
+            f"{body.place(0, i)}: {body.cells[i][0]!r} and the cells below are not all dates. "
+            f"Write them like 2024-01-31, or pick the data with {COLUMNS_FLAG}."
+        )
+    return None, []
 
 
 def _folded(name: str) -> str:

@@ -10,7 +10,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..status import InputError
+from ...status import InputError
 from .dates import DATE_NAME
 from .grid import SAMPLE, Cell, Grid, Kind, Row, kind, lines_note
 from .numerals import number

@@ -2,16 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from jaxtyping import Bool, Shaped
 
-from ..status import InputError, one_of
+from ...status import InputError, one_of
 from .dates import label
 from .grid import lines_note
-from .options import COLUMNS_FLAG, flag, flags
-from .tables import Table, read_table
+from .options import COLUMNS_FLAG, Options, flag, flags
+from .table import Table, read_table
 
 _TO_SIMPLE: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "prices": lambda values: values[1:] / values[:-1] - 1,
@@ -28,7 +28,7 @@ _TRADING_DAYS = 252
 
 
 def read_returns(
-    source: Any, *, values: str = "auto", gaps: str = "error", **options: Any
+    source: Any, *, values: str = "auto", gaps: str = "error", **options: Unpack[Options]
 ) -> Table:
     """Read simple returns, each dated at the end of its period. `options` are `read_table`'s.
 
@@ -122,10 +122,8 @@ def _calendar(
         distinct, rows_a_day = np.unique(days, return_counts=True)
         every_day = np.mean(~np.is_busday(distinct)) > 0.24  # Two days in seven are 0.29.
         frequency = (365 if every_day else _TRADING_DAYS) * float(np.median(rows_a_day))
-        # Exchanges have shut for a week in a crisis. Some shut for longer at the solar or lunar
-        # new year and for the golden weeks of May and October.
-        festive = np.isin(days[1:].astype("datetime64[M]").astype(int) % 12 + 1, (1, 2, 5, 10))
-        holes = np.diff(days) / _DAY > (1 if every_day else np.where(festive, 12, 7))
+        # Exchanges have shut for up to a week. Anything longer may as well be lost rows.
+        holes = np.diff(days) / _DAY > (1 if every_day else 7)
     else:
         common = [n for n in (52, 26, 12, 4, 2, 1) if abs(usual * n / _YEAR - 1) < 0.15]
         frequency = float(common[0]) if common else _YEAR / usual
