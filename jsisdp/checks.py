@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .status import InputError
 
@@ -114,7 +114,7 @@ def semidefinite(field: str, matrix: Any) -> Any:
     return symmetric - (vectors * np.minimum(values, 0)[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
-def on_device(value: Any) -> Float[Array, "..."]:
+def on_device(value: Any) -> Array:
     """A checked value as a JAX array, which stays concrete inside an outer `jit`."""
     if is_traced(value):
         return value

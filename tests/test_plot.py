@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jsisdp as js
@@ -42,3 +43,9 @@ def test_one_state_and_its_bounds(tmp_path):
     ):
         js.plot.save(tmp_path / "figure.svg", figure)
         assert (tmp_path / "figure.svg").read_text().startswith("<?xml")
+
+
+def test_a_file_type_that_matplotlib_lacks_is_refused(tmp_path):
+    with pytest.raises(js.InputError, match="file type: 'docx'"):
+        js.plot.save(tmp_path / "figure.docx", Figure())
+    assert not list(tmp_path.iterdir())

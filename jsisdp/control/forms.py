@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Shaped
 
 from .linalg import symmetric, vm
 
@@ -45,9 +45,9 @@ class Dynamics(NamedTuple):
 class Bounds(NamedTuple):
     """The limits on each row, and the price of a unit of excess: infinite if the row is hard."""
 
-    lower: Float[Array, " R"]
-    upper: Float[Array, " R"]
-    penalty: Float[Array, " R"]
+    lower: Float[Array, "*R"]
+    upper: Float[Array, "*R"]
+    penalty: Float[Array, "*R"]
 
     def excess(self, values: Float[Array, " R"]) -> Float[Array, " R"]:
         return jnp.maximum(jnp.maximum(values - self.upper, self.lower - values), 0)
@@ -122,7 +122,7 @@ class Forms(eqx.Module):
         return dataclasses.replace(self, **changes)
 
 
-def join(linear: Float[Array, "T L"], quadratic: Float[Array, " K"]) -> Float[Array, " R"]:
+def join(linear: Shaped[Array, "T L"], quadratic: Shaped[Array, " K"]) -> Shaped[Array, " R"]:
     """The inverse of `Forms.split`."""
     return jnp.concatenate([linear.ravel(), quadratic])
 

@@ -28,7 +28,7 @@ def mv(a: Float[Array, "*batch i k"], x: Float[Array, "*batch k"]) -> Float[Arra
     return (a * x[..., None, :]).sum(axis=-1)
 
 
-def vm(x: Float[Array, "*batch k"], a: Float[Array, "*batch k j"]) -> Float[Array, "*batch j"]:
+def vm(x: Float[Array, "*#batch k"], a: Float[Array, "*#batch k j"]) -> Float[Array, "*batch j"]:
     """x'a."""
     return (x[..., :, None] * a).sum(axis=-2)
 

@@ -21,7 +21,7 @@ class Moments(NamedTuple):
     """Of z at each stage. The covariance's first row and column are zero."""
 
     mean: Float[Array, "*T z"]
-    cov: Float[Array, "*T z z"]
+    cov: Float[Array, "*kept z z"]  # for every stage, or for none where only means are needed
 
     @property
     def second(self) -> Float[Array, "*T z z"]:

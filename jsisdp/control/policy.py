@@ -32,7 +32,7 @@ class Policy(eqx.Module):
         self.mean = optional("policy.mean", mean, (s,))
 
 
-def law_at(policy: Policy, times: Int[Any, "*times"], s: int) -> Float[Array, "*times m 1+s"]:
+def law_at(policy: Policy, times: Int[Any, "*times"], s: int) -> Float[Array, "*times m p"]:
     """K with u = K (1, x), for a state of length `s`."""
     gains = at_times(policy.gains, 2, times)
     offset = at_times(policy.feedforward, 1, times) - mv(gains, at_times(policy.mean, 1, times))

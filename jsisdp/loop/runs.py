@@ -24,10 +24,10 @@ class Runs(eqx.Module):
     Ctrl-C ended the simulation, and these are the paths that had finished.
     """
 
-    states: Float[Array, "paths steps+1 d"]
-    inputs: Float[Array, "paths steps m"]
-    cost: Float[Array, " paths"]
-    status: Int[Array, "paths steps"]
+    states: Float[Array, "*paths steps+1 d"]
+    inputs: Float[Array, "*paths steps m"]
+    cost: Float[Array, "*paths"]
+    status: Int[Array, "*paths steps"]
     partial: bool = eqx.field(static=True, default=False)
 
     @property

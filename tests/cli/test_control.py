@@ -37,6 +37,23 @@ def test_solve_prints_the_known_answer():
     assert "92.8306" in run("solve", PAPER).stdout
 
 
+def test_the_budget_and_the_version():
+    result = run("solve", PAPER, "--max-iterations", 1, "--json")
+    assert (result.exit_code, strict(result)["status"]) == (1, "iteration_limit")
+    assert run("--version").stdout.split() == ["jsisdp", js.__version__]
+
+
+def test_an_ambiguous_table_names_a_remedy_that_works_there(tmp_path):
+    (tmp_path / "w.csv").write_text("1,5\n-1,5\n" * 15)
+    flags = "simulate", PAPER, "--noise-samples", tmp_path / "w.csv", "--steps", 0
+    assert "--decimal comma" in run(*flags).stderr
+    assert "steps is 0" in run(*flags, "--decimal", "comma").stderr
+    change = "cov = [[1.04]]", 'samples = "w.csv"'
+    assert "table = {" in run("solve", edited(tmp_path, change)).stderr
+    result = run("solve", edited(tmp_path, change, ("kind =", 'table = {decimal="comma"}\nkind =')))
+    assert "note: ambiguity.samples: Read commas" in result.stderr
+
+
 def test_an_infeasible_problem_exits_1_and_its_names_stay_text(tmp_path):
     name = r"[red]_$\\frac$[/] \u001b"
     file = edited(tmp_path, ("upper = 45", "upper = -1"), ("terminal set", name), ("wall", "_$a^$"))

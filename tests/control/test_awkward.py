@@ -57,6 +57,7 @@ def test_a_state_that_is_not_finite_is_a_status(method, bad):
     plan = js.solve(double_integrator(), [bad, 0], method=method)
     assert plan.status == js.Status.INVALID_INPUT
     assert plan.iterations == 0
+    assert not plan.certified
 
 
 def test_one_bad_member_of_a_batch_fails_alone():
@@ -67,6 +68,9 @@ def test_one_bad_member_of_a_batch_fails_alone():
         js.Status.SOLVED,
         js.Status.INFEASIBLE,
     ]
+    assert plans.ok.tolist() == plans.certified.tolist() == [False, True, False]
+    with pytest.raises(js.InputError, match="Index a batch"):
+        _ = plans.message
     assert_allclose(plans.cost[1], reference.optimum(problem.replace(x0=starts[1])), rtol=1e-6)
 
 
@@ -152,6 +156,9 @@ def test_a_small_budget_is_an_iteration_limit(paper):
         ({"method": "ricatti"}, "Did you mean 'riccati'"),
         ({"tol": 0.0}, "tol"),
         ({"time": -1}, "time"),
+        ({"tuple_size": 3}, "tuple_size.*method='targeted'"),
+        ({"method": "exchange", "search": js.sip.Annealing()}, "search"),
+        ({"method": "targeted", "stop": 5}, "stop: give a Stop"),
         ({"warm": 3}, "warm"),
         ({"x0_cov": -np.eye(2)}, "x0_cov"),
         ({"method": "sdp", "solver": "nonesuch"}, "solver"),
@@ -160,6 +167,23 @@ def test_a_small_budget_is_an_iteration_limit(paper):
 def test_bad_arguments_name_the_field(paper, arguments, field):
     with pytest.raises(js.InputError, match=field):
         js.solve(paper, **arguments)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda path: js.solve(path),
+        lambda path: js.lqr(path),
+        lambda path: js.stability(path, 1.0),
+        lambda path: js.step(path, None, 1.0),
+        lambda path: js.summarise(path, None),
+        lambda path: js.plot.bands(path, None),
+        lambda path: js.plot.ellipses(path, None),
+    ],
+)
+def test_a_path_in_place_of_a_problem(call):
+    with pytest.raises(js.InputError, match=r"problem: .*jsisdp\.load"):
+        call("paper.toml")
 
 
 def test_work_past_the_memory_limit_is_refused(paper):

@@ -108,8 +108,21 @@ def test_a_search_that_falls_short_is_not_called_solved():
     problem, best = solved("frobenius")
     plan = js.solve(problem, method="targeted", tuple_size=1, stop=js.sip.Stop(3))
     assert plan.status == js.Status.ITERATION_LIMIT
-    assert js.solve(problem, max_iterations=1).status == js.Status.ITERATION_LIMIT
     assert plan.cost > best.cost
+
+
+@pytest.mark.parametrize("method", ["exchange", "targeted"])
+@pytest.mark.parametrize("budget", [{"max_iterations": 2}, {"stop": js.sip.Stop(2)}])
+def test_both_searches_keep_to_either_kind_of_budget(method, budget):
+    size = {"tuple_size": 1} if method == "targeted" else {}
+    plan = js.solve(solved("frobenius")[0], method=method, **size, **budget)
+    assert (plan.status, plan.iterations) == (js.Status.ITERATION_LIMIT, 2)
+
+
+def test_a_plan_for_a_ball_is_heuristic_even_when_it_fails():
+    problem, plan = solved("frobenius")
+    failed = js.solve(problem, [np.nan, 0])
+    assert failed.heuristic and jax.tree.structure(failed) == jax.tree.structure(plan)
 
 
 def test_ctrl_c_returns_the_best_plan_so_far(monkeypatch):

@@ -1,20 +1,18 @@
 """Chunks, devices and workers do not change a result."""
 
-import multiprocessing
 import os
 import subprocess
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 import jsisdp as js
 from jsisdp.loop import rollout as rollout_module
+from tests import pools
 
 KEY = jax.random.key(0)
 GAIN = np.array([[-0.5, -0.2], [0.0, -0.1]])
@@ -57,7 +55,7 @@ def test_several_devices(tmp_path):
 
 
 def test_a_process_pool_even_when_its_worker_dies():
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+    with pools.processes(1) as pool:
         same(rollout(executor=pool, chunk=60), rollout())
         pool.submit(os._exit, 1)
         same(rollout(executor=pool, chunk=60), rollout())
@@ -73,12 +71,9 @@ def test_dask_even_when_a_worker_dies(tmp_path):
             os._exit(1)
         return jax.random.normal(key, shape)
 
-    cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    )
-    with cluster, Client(cluster) as client:
+    with pools.dask() as executor:
         how = {"steps": 3, "paths": 4, "noise": fatal_once, "chunk": 2}
-        remote = js.simulate(PAPER, None, KEY, executor=client.get_executor(), **how)
+        remote = js.simulate(PAPER, None, KEY, executor=executor, **how)
     assert flag.exists()
     same(remote, js.simulate(PAPER, None, KEY, **how))
 

@@ -1,7 +1,5 @@
 import concurrent.futures
-import contextlib
 import math
-import multiprocessing
 import os
 import threading
 
@@ -13,6 +11,7 @@ import pytest
 
 from jsisdp import InputError, Status, sip
 from jsisdp.sip.driver import Evaluation, maximise
+from tests import pools
 from tests.sip import cases
 
 
@@ -97,25 +96,10 @@ class Counting:
         return Evaluation(self.calls)
 
 
-@contextlib.contextmanager
-def dask_executor():
-    distributed = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
-    # The scheduler serves HTTP even without a dashboard; port 0 keeps test runs from colliding.
-    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        yield client.get_executor()
-
-
 EXECUTORS = {
     "threads": lambda: concurrent.futures.ThreadPoolExecutor(2),
-    "processes": lambda: concurrent.futures.ProcessPoolExecutor(
-        2, multiprocessing.get_context("spawn")
-    ),
-    "dask": dask_executor,
+    "processes": pools.processes,
+    "dask": pools.dask,
 }
 
 
@@ -135,6 +119,12 @@ def test_an_executor_changes_nothing(name):
     assert np.array_equal(serial.history.bound, parallel.history.bound)
     assert np.array_equal(serial.point[x.id], parallel.point[x.id])
     assert busiest >= 16  # two workers, and each kept one copy
+
+
+def test_a_search_outlives_its_pool():
+    with pools.processes(1) as pool:
+        pool.submit(os._exit, 1)
+        assert search(executor=pool, stop=sip.Stop(32)).value == search(stop=sip.Stop(32)).value
 
 
 def test_an_evaluator_that_cannot_travel_is_refused():
