@@ -6,6 +6,7 @@ row of size 1e12.
 """
 
 import math
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -46,6 +47,7 @@ class Survey(eqx.Module):
     family: Family
     name: str
     proved_affine: bool
+    samples: Float[np.ndarray, "points dim"]
     mean: Float[np.ndarray, "*rows n+1"]
     median: Float[np.ndarray, "*rows n+1"]
 
@@ -54,13 +56,12 @@ class Survey(eqx.Module):
         self.proved_affine = family.traced.is_affine([0])
         count = fitting(math.prod(family.cut_shape), 256)
         z = space_filling(family.index_set, 256, rng)[: max(count, 8)]
-        cuts = self._raw_cuts(z)
+        self.samples, cuts = z[-16:], self._raw_cuts(z)
         self.mean, self.median = np.abs(cuts).mean(axis=0), np.median(np.abs(cuts), axis=0)
-        if not self.proved_affine:
-            for magnitude in 10.0 ** np.arange(-9, 19, 3):
-                x = magnitude * rng.standard_normal(family.size)
-                for probe in (x, -x, abs(x), -abs(x)):
-                    self.require_affine(probe, z, cuts)
+        for magnitude in [1.0] if self.proved_affine else 10.0 ** np.arange(-9, 19, 3):
+            x = magnitude * rng.standard_normal(family.size)
+            for probe in (x, -x, abs(x), -abs(x)):
+                self.require_affine(probe, z, cuts)
         self._require_symmetric(z, cuts)
 
     @property
@@ -82,6 +83,19 @@ class Survey(eqx.Module):
         cuts = self._raw_cuts(z)
         self._require_symmetric(z, cuts)
         return cuts * (np.abs(cuts) >= self.round_off)
+
+    def is_affine_in(self, chosen: Sequence[int]) -> bool:
+        """Whether g is provably affine in these factors of the index, and samples agree."""
+        space = self.family.index_set
+        if not self.family.traced.is_affine([1 + i for i in chosen]):  # x is argument 0
+            return False
+        factors = enumerate(space.factors)
+        moving = np.concatenate([np.full(f.dim, i in chosen and not f.finite) for i, f in factors])
+        first = self.samples
+        last = np.where(moving, np.roll(first, 1, axis=0), first)
+        a, b, between = map(self._raw_cuts, (first, last, 0.3 * first + 0.7 * last))
+        allowed = 1e-9 * (np.abs(a) + np.abs(b) + self.mean) + 1e-12 * self.mean.max()
+        return bool((np.abs(0.3 * a + 0.7 * b - between) <= allowed).all())
 
     def scales(self, x: Float[np.ndarray, " n"], cuts: np.ndarray | None = None) -> np.ndarray:
         """The unit in which each row's violation meets the tolerance, at each cut or typically.

@@ -6,7 +6,7 @@ closures that differ only in their numbers share one compilation. Reading the pr
     constant + affine = affine,   constant × affine = affine,   anything unknown = not affine
 
 proves that a function is affine in chosen arguments. The proof can fail on an affine function, but
-it cannot succeed on any other.
+it cannot succeed on any other. Since it reads JAX's internals, `survey` also tests what it proves.
 """
 
 import dataclasses
@@ -61,13 +61,15 @@ class Traced(eqx.Module):
             return names[-1]
 
         steps = [eqn.replace(invars=list(map(lift, eqn.invars))) for eqn in closed.jaxpr.eqns]
-        jaxpr = closed.jaxpr.replace(constvars=names, eqns=steps)
+        # Releases of JAX differ on what a constant is, so the numbers become the first arguments.
+        jaxpr = closed.jaxpr.replace(constvars=[], invars=names + closed.jaxpr.invars, eqns=steps)
         # Copy, in case the user goes on to change an array in place.
         self.numbers = [n if isinstance(n, jax.Array) else jnp.array(np.array(n)) for n in numbers]
         self.program = _Program(_describe(jaxpr), jaxpr)
 
     def __call__(self, *arguments: Any) -> Array:
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.numbers, *jax.tree.leaves(arguments))[0]
+        operands = [*self.numbers, *jax.tree.leaves(arguments)]
+        return jax.core.eval_jaxpr(self.program.jaxpr, [], *operands)[0]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -76,8 +78,8 @@ class Traced(eqx.Module):
 
     def is_affine(self, chosen: Sequence[int]) -> bool:
         """Whether the result is provably affine in the chosen arrays together, the rest fixed."""
-        jaxpr = self.program.jaxpr
-        degrees = [_AFFINE if i in chosen else _CONSTANT for i in range(len(jaxpr.invars))]
+        jaxpr, first = self.program.jaxpr, len(self.numbers)
+        degrees = [_AFFINE if i - first in chosen else _CONSTANT for i in range(len(jaxpr.invars))]
         return _degrees(jaxpr, degrees)[0] <= _AFFINE
 
 
@@ -90,7 +92,7 @@ def _describe(jaxpr: Jaxpr) -> tuple[Any, ...]:
             for a in atoms
         )
 
-    inputs = name(jaxpr.constvars), name(jaxpr.invars)
+    inputs = name(jaxpr.invars)
     steps = [
         (eqn.primitive, tuple(eqn.params.items()), name(eqn.invars), name(eqn.outvars))
         for eqn in jaxpr.eqns
@@ -100,10 +102,10 @@ def _describe(jaxpr: Jaxpr) -> tuple[Any, ...]:
 
 def _degrees(program: Any, inputs: Sequence[int]) -> list[int]:
     jaxpr = getattr(program, "jaxpr", program)
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    known = dict.fromkeys(jaxpr.constvars, _CONSTANT) | dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atoms: Sequence[Any]) -> list[int]:
-        return [_CONSTANT if isinstance(a, Literal) else known.get(a, _CONSTANT) for a in atoms]
+        return [_CONSTANT if isinstance(a, Literal) else known[a] for a in atoms]
 
     for eqn in jaxpr.eqns:
         known.update(zip(eqn.outvars, _step(eqn, read(eqn.invars)), strict=True))
@@ -120,21 +122,30 @@ def _step(eqn: Any, inputs: list[int]) -> list[int]:
         branches = [_degrees(branch, inputs[1:]) for branch in params["branches"]]
         return [max(column) for column in zip(*branches, strict=True)]
     elif name == "scan":
-        carry = slice(params["num_consts"], params["num_consts"] + params["num_carry"])
-        outputs = _degrees(params["jaxpr"], inputs)
-        grown = inputs.copy()
-        grown[carry] = map(max, inputs[carry], outputs)
-        if grown != inputs:
-            return _step(eqn, grown)
-        return inputs[carry] + outputs[params["num_carry"] :]
+        return _scanned(eqn, inputs)
     elif name in _BILINEAR:
         degree = min(sum(inputs), _OTHER)
     else:
         linear = (
             name in _LINEAR
             or (name == "div" and inputs[1] == _CONSTANT)
+            or (name == "polynomial" and inputs[0] == _CONSTANT)
             or (name == "integer_pow" and params["y"] == 1)
             or (name == "convert_element_type" and params["new_dtype"] in ("float64", "complex128"))
         )
         degree = max(inputs) if linear else _OTHER
     return [degree] * len(eqn.outvars)
+
+
+def _scanned(eqn: Any, inputs: list[int]) -> list[int]:
+    """A scan takes constants, a carry and stacks, and gives the carry and stacks."""
+    body = eqn.params["jaxpr"].jaxpr
+
+    def unstacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
+
+    end, carried = unstacked(eqn.invars, body.invars), unstacked(eqn.outvars, body.outvars)
+    carry, grown = slice(end - carried, end), inputs.copy()
+    outputs = _degrees(body, inputs)
+    grown[carry] = map(max, inputs[carry], outputs)
+    return inputs[carry] + outputs[carried:] if grown == inputs else _scanned(eqn, grown)

@@ -138,13 +138,13 @@ Oracle = Exact | Heuristic
 def oracle_for(survey: Survey, rng: np.random.Generator) -> Oracle:
     """An exact search if one can be proved right, and a heuristic otherwise."""
     family = survey.family
-    factors = dict(enumerate(family.index_set.factors, start=1))  # by argument: x is number 0
+    factors = dict(enumerate(family.index_set.factors))
     vertices = {i: rows for i, f in factors.items() if (rows := f.vertices()) is not None}
     finite = {i for i in vertices if factors[i].finite}
-    polytopes = {i for i in vertices if family.traced.is_affine([i])}
+    polytopes = {i for i in vertices if i not in finite and survey.is_affine_in([i])}
     for listed in (finite, finite | polytopes):
         rest = [i for i in factors if i not in listed]
-        if rest and (family.is_matrix or not family.traced.is_affine(rest)):
+        if rest and (family.is_matrix or not survey.is_affine_in(rest)):
             continue
         limit = _MAX_LISTED // family.index_set.dim if listed == finite else MAX_VERTICES
         if len(listed) == 1 or math.prod(len(vertices[i]) for i in listed) <= limit:

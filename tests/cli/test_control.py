@@ -133,7 +133,8 @@ def test_help_and_the_fast_path_import_little():
 
 def test_an_interrupt_that_python_drops_is_sent_again():
     script = """if True:
-        import sys, time, jsisdp.cli
+        import signal, sys, time, jsisdp.cli
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
         class Dropped:
             def __del__(self):
                 raise KeyboardInterrupt

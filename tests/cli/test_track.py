@@ -19,7 +19,7 @@ def run(tmp_path, monkeypatch):
 
     def run(*flags, step=7, skipped=(), extra=False):
         prices = 100 * np.cumprod(np.vstack([np.ones(5), 1 + RETURNS]), axis=0)
-        dates = np.datetime64("2020-01-03") + np.arange(121) * (step or 1)
+        dates = np.datetime64("2020-01-03") + np.arange(121) * np.timedelta64(step or 1, "D")
         rows = [["Date", *NAMES, "Late"]] + [
             [day, *row, 9 + number if number > 50 else ""]
             for number, (day, row) in enumerate(zip(dates, prices, strict=True))
@@ -52,7 +52,7 @@ def test_files_keep_names_as_text(run, tmp_path):
     header, *rows = csv.reader((tmp_path / "out/weights.csv").read_text("utf-8").splitlines())
     assert header == ["date", "strategy", "'=1+1", *NAMES[1:4]]
     assert len(rows) == 4 * 16
-    assert rows[0][:2] == [str(np.datetime64("2020-01-03") + 7 * 105), "robust"]
+    assert rows[0][:2] == [str(np.datetime64("2020-01-03") + np.timedelta64(105, "W")), "robust"]
     assert (tmp_path / "out/tracking.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -57,6 +57,10 @@ def test_a_matrix_constraint_is_exact_at_the_vertices():
         (lambda u, c: jnp.where(c > 0, u, -u).at[0].set(1.0), True),
         (lambda u, c: jnp.polyval(u, c[0]), True),
         (lambda u, c: jax.lax.cond(c[0] > 0, jnp.sum, jnp.mean, u), True),
+        (lambda u, c: 2.5 * u * np.arange(3.0) - 1.5, True),
+        (lambda u, c: 2.5 * jnp.tan(u) + np.arange(3.0), False),
+        (lambda u, c: jax.lax.scan(lambda s, a: (s + a * c[0], s), 0.0, u)[1], True),
+        (lambda u, c: jax.lax.scan(lambda s, a: (s + a, s * a), 0.0, u)[1], False),
         (lambda u, c: jnp.polyval(c, u[0]), False),
         (lambda u, c: jnp.where(u > 1e300, 0.0, u), False),
         (lambda u, c: u.astype(int) * 1.0, False),
@@ -69,6 +73,15 @@ def test_a_matrix_constraint_is_exact_at_the_vertices():
 )
 def test_the_proof_of_affinity(fn, affine):
     assert Traced(fn, jnp.ones(3), jnp.ones(3)).is_affine([0]) == affine
+
+
+def test_a_proof_that_jax_has_misled_certifies_nothing_false(monkeypatch):
+    monkeypatch.setattr(Traced, "is_affine", lambda *_: True)
+    x, unit = cp.Variable(), sip.Box(0, 1)
+    result = sip.solve(cp.Minimize(x), [sip.ForAll(lambda x, t: x - jnp.sin(3 * t), x, unit)])
+    assert result.ok and not result.certified and result.value == pytest.approx(1)
+    with pytest.raises(InputError, match="not affine"):
+        sip.solve(cp.Minimize(x), [sip.ForAll(lambda x, t: x**2 - t, x, unit)])
 
 
 def test_an_affine_function_that_defeats_the_proof_is_still_accepted():
