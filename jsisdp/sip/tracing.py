@@ -86,11 +86,13 @@ class Traced(eqx.Module):
 def _describe(jaxpr: Jaxpr) -> tuple[Any, ...]:
     slots: dict[Var, int] = {}
 
+    def label(atom: Any) -> bytes | int:
+        if isinstance(atom, Literal):
+            return np.asarray(atom.val).tobytes()
+        return slots.setdefault(atom, len(slots))
+
     def name(atoms: Sequence[Any]) -> tuple[Any, ...]:
-        return tuple(
-            (repr(a.val) if isinstance(a, Literal) else slots.setdefault(a, len(slots)), a.aval)
-            for a in atoms
-        )
+        return tuple((label(atom), atom.aval) for atom in atoms)
 
     inputs = name(jaxpr.invars)
     steps = [
