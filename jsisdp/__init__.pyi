@@ -13,8 +13,8 @@ from .data.calibration.fit import Fit as Fit
 from .data.calibration.fit import fit as fit
 from .data.calibration.gamma import gaussian_gamma as gaussian_gamma
 from .data.calibration.identify import recover_noise as recover_noise
+from .data.csv_file import export_csv as export_csv
 from .data.problem_file import load as load
-from .data.results import export_csv as export_csv
 from .data.results import load_result as load_result
 from .data.results import save as save
 from .data.tables.returns import read_returns as read_returns

@@ -82,7 +82,8 @@ def count(field: str, value: Any, *, least: int = 1, most: int | None = None) ->
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not is_traced(value):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise InputError(f"{field} is {value!r}. Give a whole number of at least {least}.")
+        quotes = ", without quotes" * isinstance(value, str)
+        raise InputError(f"{field} is {value!r}. Give a whole number of at least {least}{quotes}.")
     if most is not None and int(value) > most:
         raise InputError(f"{field} is past the limit of {most:,}. Give a smaller one.")
     return int(value)

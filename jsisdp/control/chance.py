@@ -28,7 +28,7 @@ NARROWEST = 1e-6
 Each = Float[Array, " chances"]
 
 
-class Fit(NamedTuple):
+class Surrogate(NamedTuple):
     """The quadratic rows that stand for the chance constraints. Here a = shift - k width."""
 
     on: Bool[Array, " chances"]
@@ -65,12 +65,12 @@ class Chances:
         source[self.rows[self.signs == sign]] = np.flatnonzero(self.signs == sign)
         return take(jnp.concatenate([each, jnp.full(1, otherwise, each.dtype)]), source)
 
-    def bound_on(self, fit: Fit, mean: Each, spread: Each) -> Each:
+    def bound_on(self, fit: Surrogate, mean: Each, spread: Each) -> Each:
         """The right side of the inequality."""
         offset = mean - fit.shift + self.k * fit.width
         return mean + self.k * ((offset**2 + spread**2) / fit.width + fit.width) / 2
 
-    def refitted(self, fit: Fit, moments: Moments, tol: Any) -> tuple[Fit, Each]:
+    def refitted(self, fit: Surrogate, moments: Moments, tol: Any) -> tuple[Surrogate, Each]:
         """The fit that suits these moments, and the size of each row."""
         mean, spread = self.overshoot(moments)
         size = take(row_sizes(self.forms, moments), self.rows) + self.k * spread
@@ -82,9 +82,9 @@ class Chances:
         # This width keeps a row that holds feasible. Only a soft row's excess shifts its centre.
         square = jnp.where(joins, spread**2, self.forms.risks * ((mean - shift) ** 2 + spread**2))
         width = jnp.sqrt(jnp.maximum(square, (NARROWEST * size) ** 2))
-        return Fit(fit.on | joins, shift, width), size
+        return Surrogate(fit.on | joins, shift, width), size
 
-    def restated(self, fit: Fit) -> Forms:
+    def restated(self, fit: Surrogate) -> Forms:
         forms, k = self.forms, self.k
         centred = self.form + (k * fit.width - fit.shift)[:, None] * self.one
         slope = self.form + (k * fit.width / 2)[:, None] * self.one

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..status import Status
-from .chance import NARROWEST, Chances, Fit, objective
+from .chance import NARROWEST, Chances, Surrogate, objective
 from .dual import solver as dual
 from .forms import Forms
 from .moments import row_values
@@ -20,9 +20,9 @@ Solver = Callable[[Forms, Float[Array, " R"]], Solution]
 
 
 class _Round(NamedTuple):
-    fit: Fit  # for the next solve
+    fit: Surrogate  # for the next solve
     solution: Solution  # of the last
-    solved_at: Fit
+    solved_at: Surrogate
     pace: Float[Array, "2 chances"]  # the multiple of its plain step that a shift or width takes
     step: Float[Array, "2 chances"]
     looseness: Float[Array, ""]  # the cost that the bounds' slack may account for
@@ -32,8 +32,8 @@ class _Round(NamedTuple):
 
 
 def tighten(
-    forms: Forms, solver: Solver, tol: Any, loop: Callable[..., Any], fit: Fit | None = None
-) -> tuple[Solution, Fit]:
+    forms: Forms, solver: Solver, tol: Any, loop: Callable[..., Any], fit: Surrogate | None = None
+) -> tuple[Solution, Surrogate]:
     """Solve with chance constraints. `loop` is `while_loop`, or its like for a host solver."""
     chances = Chances(forms)
 
@@ -46,7 +46,7 @@ def tighten(
         return _after(chances, state, solution, tol)
 
     ones, zero = jnp.ones(len(chances.k)), jnp.zeros((), jnp.int32)
-    fit = Fit(ones < 0, 0 * ones, ones) if fit is None else fit
+    fit = Surrogate(ones < 0, 0 * ones, ones) if fit is None else fit
     pace, nothing = jnp.stack([ones, ones]), blank(chances.restated(fit))
     state = _Round(fit, nothing, fit, pace, 0 * pace, jnp.zeros(()), zero, zero, zero > 0)
     state = loop(lambda state: ~state.done & (state.number < _ROUNDS), advance, state)
@@ -87,7 +87,7 @@ def _after(chances: Chances, state: _Round, solution: Solution, tol: Any) -> _Ro
     pace = jnp.where((step * state.step > 0) & ~harmed & ~settled, 1.6 * state.pace, 1.0)
     shift = jnp.maximum(plain.shift + (pace[0] - 1) * (plain.shift - fit.shift), 0)
     width = plain.width * jnp.exp(jnp.clip((pace[1] - 1) * step[1], -1.0, 1.0))
-    bold = Fit(plain.on, shift, jnp.maximum(width, NARROWEST * size))
+    bold = Surrogate(plain.on, shift, jnp.maximum(width, NARROWEST * size))
 
     failures = jnp.where(feasible | infeasible, 0, state.failures + 1)
     done = settled & (feasible | (infeasible & jnp.all(state.pace == 1)))
@@ -98,7 +98,7 @@ def _after(chances: Chances, state: _Round, solution: Solution, tol: Any) -> _Ro
 
 
 @jax.custom_jvp
-def by_dual(forms: Forms, tol: Array, budget: Array) -> tuple[Solution, Fit]:
+def by_dual(forms: Forms, tol: Array, budget: Array) -> tuple[Solution, Surrogate]:
     """The rounds with the dual solver, traceable and differentiable."""
     return tighten(
         forms, lambda forms, warm: dual.solve(forms, warm, tol, budget), tol, jax.lax.while_loop
@@ -112,8 +112,8 @@ def _differentiate(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     solution, fit = by_dual(*primals)
     numbers = jnp.concatenate([fit.shift, fit.width])
 
-    def again(forms: Forms, numbers: Array) -> tuple[Array, tuple[Solution, Fit]]:
-        chances, trial = Chances(forms), Fit(fit.on, *jnp.split(numbers, 2))
+    def again(forms: Forms, numbers: Array) -> tuple[Array, tuple[Solution, Surrogate]]:
+        chances, trial = Chances(forms), Surrogate(fit.on, *jnp.split(numbers, 2))
         result = dual.solve(chances.restated(trial), solution.multipliers, tol, budget)
         refit, _ = chances.refitted(trial, result.moments, tol)
         return jnp.where(jnp.tile(fit.on, 2), jnp.concatenate(refit[1:]), 0), (result, trial)

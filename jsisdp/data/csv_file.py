@@ -1,11 +1,15 @@
-"""Write a CSV file that a spreadsheet opens as data."""
+"""Write CSV files that a spreadsheet opens as data."""
 
 import csv
 import os
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
 from ..files import replacing
+from ..loop.runs import Runs
+from ..status import InputError, Status
 
 
 def write_csv(
@@ -17,3 +21,22 @@ def write_csv(
         writer = csv.writer(file)
         writer.writerow(names)
         writer.writerows(rows)
+
+
+def export_csv(path: str | os.PathLike[str], runs: Runs) -> None:
+    """Write one row for each path and step. A path's last row has a state but no input."""
+    if not isinstance(runs, Runs) or runs.cost.ndim != 1:
+        raise InputError("runs: give the result of one simulation. The path comes first.")
+    states, inputs, status = (np.asarray(x) for x in (runs.states, runs.inputs, runs.status))
+    d, m, words = states.shape[2], inputs.shape[2], [code.word for code in Status]
+    names = [f"{letter}{i + 1}" for letter, size in (("x", d), ("u", m)) for i in range(size)]
+
+    def rows_of(path: int) -> list[list[Any]]:
+        acts = [
+            [*u, words[code]] for u, code in zip(inputs[path].tolist(), status[path], strict=True)
+        ]
+        steps = zip(states[path].tolist(), [*acts, [""] * (m + 1)], strict=True)
+        return [[path, t, *x, *act] for t, (x, act) in enumerate(steps)]
+
+    rows = (row for number in range(len(states)) for row in rows_of(number))
+    write_csv(path, ["path", "step", *names, "status"], rows)

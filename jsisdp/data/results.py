@@ -1,7 +1,6 @@
-"""Plans and runs as files: `.npz` with a format version and no pickle, and trajectories as CSV."""
+"""Plans and runs as files: `.npz` with a format version and no pickle."""
 
 import dataclasses
-import math
 import os
 import zipfile
 import zlib
@@ -15,7 +14,7 @@ from ..control.plan import LastInput, Plan
 from ..files import replacing
 from ..loop.runs import Runs
 from ..status import InputError, Status
-from .csv_file import write_csv
+from .npy import read_npy
 
 VERSION = 1
 
@@ -75,13 +74,7 @@ def _arrays(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
         arrays = {}
         for member in members:
             with archive.open(member) as file:
-                np.lib.format.read_magic(file)
-                shape, _, dtype = np.lib.format.read_array_header_1_0(file)
-                if math.prod(shape) * dtype.itemsize > member.file_size:
-                    raise ValueError(f"{member.filename} is shorter than its shape")
-                file.seek(0)
-                array = np.lib.format.read_array(file, allow_pickle=False)
-            arrays[member.filename.removesuffix(".npy")] = array
+                arrays[member.filename.removesuffix(".npy")] = read_npy(file, member.file_size)
     return arrays
 
 
@@ -114,22 +107,3 @@ def _checked(arrays: dict[str, np.ndarray], layout: dict[str, str]) -> dict[str,
     if lengths["T"] != lengths["N"] + 1 or not np.isin(arrays["status"], list(Status)).all():
         raise ValueError("its steps or statuses are wrong")
     return {name: jnp.asarray(arrays[name]) for name in layout}
-
-
-def export_csv(path: str | os.PathLike[str], runs: Runs) -> None:
-    """Write one row for each path and step. A path's last row has a state but no input."""
-    if not isinstance(runs, Runs) or runs.cost.ndim != 1:
-        raise InputError("runs: give the result of one simulation. The path comes first.")
-    states, inputs, status = (np.asarray(x) for x in (runs.states, runs.inputs, runs.status))
-    d, m, words = states.shape[2], inputs.shape[2], [code.word for code in Status]
-    names = [f"{letter}{i + 1}" for letter, size in (("x", d), ("u", m)) for i in range(size)]
-
-    def rows_of(path: int) -> list[list[Any]]:
-        acts = [
-            [*u, words[code]] for u, code in zip(inputs[path].tolist(), status[path], strict=True)
-        ]
-        steps = zip(states[path].tolist(), [*acts, [""] * (m + 1)], strict=True)
-        return [[path, t, *x, *act] for t, (x, act) in enumerate(steps)]
-
-    rows = (row for number in range(len(states)) for row in rows_of(number))
-    write_csv(path, ["path", "step", *names, "status"], rows)

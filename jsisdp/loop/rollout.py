@@ -17,7 +17,7 @@ from ..status import InputError, Status
 from .chunks import across_devices, in_chunks
 from .runs import Runs, checked_paths, first_paths, joined_runs, stage_cost
 from .summary import Summary, folded, joined_summaries, statistics, summary_of
-from .world import World, checked_world, times
+from .world import World, checked_world, matvec
 
 # Numbers in a chunk's noise. Smaller chunks spend their time in Python.
 _CHUNK = 2**21
@@ -91,7 +91,7 @@ def _sweep(job: _Job, numbers: Array, observe: Callable[..., Any]) -> tuple[Arra
 
     def one(t: Array, x: Array, u_prev: Array, w: Array) -> tuple[Array, Array, Array]:
         K = law_at(policy, t, policy.gains.shape[-1])
-        u = K[:, 0] + times(K[:, 1:], x if K.shape[1] == 1 + d else jnp.concatenate([x, u_prev]))
+        u = K[:, 0] + matvec(K[:, 1:], x if K.shape[1] == 1 + d else jnp.concatenate([x, u_prev]))
         return world.move(t, x, u, w), u, stage_cost(problem, t, x, u, u_prev)
 
     def step(carry: tuple[Array, Array, Array], stage: tuple[Array, Array]) -> tuple[tuple, Any]:

@@ -12,7 +12,7 @@ from ..checks import count, require_memory
 from ..model.arrays import at_times
 from ..model.problem import Problem, require_problem
 from ..status import InputError, Status
-from .world import World, times
+from .world import World, matvec
 
 MAX_PATHS = 10**8
 
@@ -44,7 +44,7 @@ def stage_cost(problem: Problem, t: Array, x: Array, u: Array, u_prev: Array) ->
 
 
 def quadratic(weight: Array, v: Array) -> Array:
-    return times(times(weight, v)[None], v)[0]
+    return matvec(matvec(weight, v)[None], v)[0]
 
 
 def require_runs(problem: Problem, runs: Any) -> None:

@@ -16,7 +16,7 @@ from ..model.constraints import Bounded
 from ..model.problem import Problem
 from ..status import Status
 from .runs import Runs, quadratic, require_runs
-from .world import times
+from .world import matvec
 
 
 class Summary(eqx.Module):
@@ -55,7 +55,7 @@ def _judged(
     """A constraint's realised values, and whether they are beyond its bounds."""
     v = {"stage": jnp.concatenate([x, u]), "input": u, "rate": u - u_prev}.get(constraint.on, x)
     rows = constraint.rows(len(v), t[None])
-    value = times(rows.f[0], v) + (0 if rows.H is None else quadratic(rows.H[0, 0], v))
+    value = matvec(rows.f[0], v) + (0 if rows.H is None else quadratic(rows.H[0, 0], v))
     # An input that the plan holds at its bound is not across it, whatever the round-off.
     lower, upper = (
         b[0] + sign * (1e-7 * abs(b[0]) + 1e-12) for sign, b in ((-1, rows.lower), (1, rows.upper))

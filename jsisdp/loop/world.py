@@ -20,7 +20,7 @@ from .noise import Sampler, sampler_for
 MAX_STEPS = 10**7
 
 
-def times(matrix: Float[Array, "i k"], vector: Float[Array, " k"]) -> Float[Array, " i"]:
+def matvec(matrix: Float[Array, "i k"], vector: Float[Array, " k"]) -> Float[Array, " i"]:
     """matrix @ vector. Written out when small, it vectorises across the paths under `vmap`."""
     if matrix.shape[1] > 8:
         return matrix @ vector
@@ -43,15 +43,15 @@ class World(eqx.Module):
         x0, cov = jnp.asarray(self.x0), self.problem.x0_cov
         if cov is not None:
             key, other = jax.random.split(key)
-            x0 += times(root_of(jnp.asarray(cov)), jax.random.normal(other, x0.shape))
+            x0 += matvec(root_of(jnp.asarray(cov)), jax.random.normal(other, x0.shape))
         return x0, jnp.asarray(self.sampler(key, (self.steps, self.problem.system.q)), dtype=float)
 
     def move(self, t: Array, x: Array, u: Array, w: Array) -> Float[Array, " d"]:
         if not isinstance(self.plant, System):
             return jnp.asarray(self.plant(x, u, w), dtype=float)
         (F, G), v = self.plant.matrices(t), jnp.concatenate([x, u])
-        effects = times(G[:, :, 1:].reshape(-1, len(v)), v) + G[:, :, 0].ravel()
-        return F[:, 0] + times(F[:, 1:], v) + times(effects.reshape(len(w), -1).T, w)
+        effects = matvec(G[:, :, 1:].reshape(-1, len(v)), v) + G[:, :, 0].ravel()
+        return F[:, 0] + matvec(F[:, 1:], v) + matvec(effects.reshape(len(w), -1).T, w)
 
 
 def checked_world(problem: Problem, x0: Any, key: Any, steps: Any, noise: Any, plant: Any) -> World:

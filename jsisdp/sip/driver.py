@@ -32,7 +32,7 @@ MAX_POPULATION_SIZE = 2**26  # numbers in one population's coordinates and candi
 
 
 @dataclasses.dataclass(frozen=True)
-class Evaluation:
+class Score:
     """G at one candidate: -∞ or NaN if it gives no bound, and +∞ to end the search."""
 
     value: float
@@ -58,7 +58,7 @@ class Best:
 
 
 def maximise(
-    evaluate: Callable[[Any], Evaluation],
+    evaluate: Callable[[Any], Score],
     index_sets: IndexSet | Sequence[IndexSet],
     sizes: int | Sequence[int],
     *,
@@ -118,7 +118,7 @@ class _Run:
 
     def __init__(self, space: Tuples, assemble: Any, dispatch: Any, report: Any):
         self.space, self.assemble, self._dispatch, self._report = space, assemble, dispatch, report
-        self.tally, self.best = Tally(), Evaluation(-math.inf)
+        self.tally, self.best = Tally(), Score(-math.inf)
         self.z: np.ndarray | None = None
 
     def spent(self, stop: Stop, reserve: int = 0) -> str | None:
@@ -126,7 +126,7 @@ class _Run:
             return "infinite"
         return self.tally.spent(stop, reserve if self.best.gradient is not None else 0)
 
-    def evaluate(self, z: np.ndarray, stop: Stop, reserve: int = 0) -> list[Evaluation]:
+    def evaluate(self, z: np.ndarray, stop: Stop, reserve: int = 0) -> list[Score]:
         """Evaluate these tuples in order, for as long as the budget lasts."""
         stacked = jax.device_get(_candidates(self.space, self.assemble, jnp.asarray(z)))
         count = min(len(z), stop.evaluations - len(self.tally))

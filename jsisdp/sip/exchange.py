@@ -12,68 +12,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..status import Status
-from .batches import fitting
 from .budget import Stop, Tally
-from .envelope import envelope
-from .forall import free_entries
-from .relaxation import NO_SOLUTION, Program, Relaxation, Solution
+from .relaxation import NO_SOLUTION, Solution
 from .result import Iterate, pull
-from .survey import Survey, space_filling
-from .worst import Exact, Oracle, Worst, measure
+from .task import Task, relax
+from .worst import Worst, measure
 
 # The error in the value is the violation times the multipliers, so aim well inside the tolerance.
 _AIM = 1e-2
 _BOXES = (1e2, 1e5, 1e8, 1e11)  # times the variables' natural magnitude
 _TANGENT_ROUNDS = 20  # before envelopes take over
 _PATIENCE = 4  # rounds in which the conic solver's own error is most of the violation
-
-
-@dataclasses.dataclass(frozen=True)
-class Task:
-    """A checked problem, with the tolerance and the source of fresh samples for one solve."""
-
-    program: Program
-    oracles: Sequence[Oracle]
-    tol: float
-    rng: np.random.Generator
-
-    @property
-    def surveys(self) -> list[Survey]:
-        return [oracle.survey for oracle in self.oracles]
-
-    @property
-    def units(self) -> list[np.ndarray]:
-        """A guess at the magnitude of each ForAll's x, for use before any is known."""
-        return [survey.units for survey in self.surveys]
-
-    def refreshed(self) -> "Task":
-        """With searches that are new, and denser."""
-        return dataclasses.replace(self, oracles=[s.fresh(self.rng) for s in self.oracles])
-
-    def accepts(self, iterate: Iterate) -> bool:
-        """Whether the conic residuals and the violation are both within their tolerances."""
-        return iterate.solution.status == Status.SOLVED and iterate.largest("excess") <= self.tol
-
-    def examine(self, iterate: Iterate) -> Iterate:
-        """With the worst indices at its solution, if it has one."""
-        solution = iterate.solution
-        each = zip(self.oracles, solution.x, iterate.z, solution.multipliers, strict=False)
-        worst = [find(x, z[np.argsort(pull(find.survey, x, z, m))]) for find, x, z, m in each]
-        return dataclasses.replace(iterate, worst=worst)
-
-
-def first_cuts(task: Task) -> list[np.ndarray]:
-    """Coordinates spread over each set: enough of them that the relaxation is likely bounded."""
-    chosen = []
-    for oracle in task.oracles:
-        family = oracle.survey.family
-        count = 16 + 2 * family.size // family.cut_shape[0]
-        count = min(count, 8 * fitting(math.prod(family.cut_shape), count))
-        if isinstance(oracle, Exact) and not oracle.solved.any() and len(oracle.z) <= 4 * count:
-            chosen.append(oracle.z)
-        else:
-            chosen.append(space_filling(family.index_set, 2 * count, task.rng)[:count])
-    return chosen
 
 
 def exchange(
@@ -118,38 +67,6 @@ def exchange(
     except KeyboardInterrupt:
         return Status.INTERRUPTED, latest
     return Status.ITERATION_LIMIT, task.refreshed().examine(latest)
-
-
-def relax(
-    task: Task,
-    z: Sequence[np.ndarray],
-    x: Sequence[np.ndarray],
-    box: float = math.inf,
-    wrap: bool = False,
-) -> Iterate:
-    """Solve the relaxation with cuts at z, weighted for a solution of about the size of x.
-
-    With `wrap`, every constraint that has an envelope is imposed whole.
-    """
-    program, surveys = task.program, task.surveys
-    weights = [survey.weights(near) for survey, near in zip(surveys, x, strict=True)]
-    cuts = [s.cuts(at) * w[..., None] for s, at, w in zip(surveys, z, weights, strict=True)]
-    wraps = {
-        i: (oracle, whole)
-        for i, oracle in enumerate(task.oracles)
-        if wrap and isinstance(oracle, Exact)
-        if (whole := envelope(oracle, free_entries(program.groups[i]), weights[i])) is not None
-    }
-    ordinary = (*program.ordinary, *(whole for _, whole in wraps.values()))
-    program = dataclasses.replace(program, ordinary=ordinary)
-    solution = Relaxation(program, cuts, reusable=False, box=box).solve()
-    z, multipliers = list(z), list(solution.multipliers)
-    for i, (oracle, whole) in wraps.items() if solution.point else ():
-        # Each row of an envelope acts as a cut at its own worst index.
-        rows = np.tile(np.eye(len(weights[i])), (len(oracle.z), 1))
-        z[i] = np.vstack([z[i], oracle.lowest(solution.x[i])])
-        multipliers[i] = np.vstack([multipliers[i], whole.dual_value[:, None] * rows])
-    return Iterate(dataclasses.replace(solution, multipliers=multipliers).unweighted(weights), z)
 
 
 def _well_inside(solution: Solution, box: float) -> bool:

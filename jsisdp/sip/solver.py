@@ -14,13 +14,14 @@ from .. import checks, conic
 from ..progress import progress_bar
 from ..status import InputError, Status, one_of
 from .budget import History, Stop, Tally, checked_stop
-from .exchange import Task, exchange, first_cuts, relax
+from .exchange import exchange
 from .forall import ForAll
 from .relaxation import Program
 from .result import Iterate, Result, active
 from .searches import Search
 from .survey import Survey
 from .targeted import Targeted, targeted
+from .task import Task, first_cuts, relax
 from .tuples import locate
 from .worst import Exact, oracle_for
 

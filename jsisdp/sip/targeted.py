@@ -19,12 +19,13 @@ from jaxtyping import Array
 
 from ..status import Status
 from .budget import History, Stop, Tally
-from .driver import Best, Evaluation, maximise
-from .exchange import Task, exchange, first_cuts, relax
+from .driver import Best, Score, maximise
+from .exchange import exchange
 from .forall import Family
 from .relaxation import NO_SOLUTION, Cuts, Program, Relaxation
 from .result import Iterate
 from .searches import Search
+from .task import Task, first_cuts, relax
 from .tuples import locate
 
 _TIE_BREAKING = Stop(evaluations=200)
@@ -63,15 +64,15 @@ class _Evaluate:
         self._program = program
         self._relaxation: Relaxation | None = None
 
-    def __call__(self, cuts: Cuts) -> Evaluation:
+    def __call__(self, cuts: Cuts) -> Score:
         if not all(np.isfinite(stack).all() for stack in cuts):
-            return Evaluation(math.nan)
+            return Score(math.nan)
         if self._relaxation is None:
             self._relaxation = Relaxation(self._program, cuts, reusable=True)
         self._relaxation.load(cuts)
         solution = self._relaxation.solve()
         gradient = solution.gradient() if math.isfinite(solution.bound) else None
-        return Evaluation(solution.bound, gradient)
+        return Score(solution.bound, gradient)
 
 
 def targeted(

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from jsisdp import InputError, Status, sip
-from jsisdp.sip.driver import Evaluation, maximise
+from jsisdp.sip.driver import Score, maximise
 from tests import pools
 from tests.sip import cases
 
@@ -46,8 +46,8 @@ def closeness(points):
     """Greatest, at 0, for the tuple (0.2, 0.7), and -∞ on a third of the tuples."""
     offset = points - np.array([0.2, 0.7])
     if points[1] < 1 / 3:
-        return Evaluation(-math.inf)
-    return Evaluation(-offset @ offset, -2 * offset, payload=points.sum())
+        return Score(-math.inf)
+    return Score(-offset @ offset, -2 * offset, payload=points.sum())
 
 
 def search(evaluate=closeness, **options):
@@ -93,7 +93,7 @@ class Counting:
         caller = os.getpid(), threading.get_ident()
         assert vars(self).setdefault("owner", caller) == caller
         assert jnp.zeros(()).dtype == np.float64
-        return Evaluation(self.calls)
+        return Score(self.calls)
 
 
 EXECUTORS = {
@@ -129,4 +129,4 @@ def test_a_search_outlives_its_pool():
 
 def test_an_evaluator_that_cannot_travel_is_refused():
     with EXECUTORS["threads"]() as executor, pytest.raises(InputError, match="pickled"):
-        search(lambda points: Evaluation(0.0), executor=executor)
+        search(lambda points: Score(0.0), executor=executor)

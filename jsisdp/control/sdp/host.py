@@ -15,7 +15,7 @@ from ...model.ambiguity import Scaled
 from ...model.problem import Problem
 from ...status import Status
 from .. import fast, rounds
-from ..chance import Chances, Fit, objective
+from ..chance import Chances, Surrogate, objective
 from ..forms import Forms, Start
 from ..linalg import symmetric
 from ..lqr import with_terminal_weight
@@ -130,11 +130,11 @@ def _loop(going: Callable[[Any], Any], advance: Callable[[Any], Any], state: Any
     return state
 
 
-def _first_fit(chances: Chances, moments: Moments, tol: Any) -> Fit:
+def _first_fit(chances: Chances, moments: Moments, tol: Any) -> Surrogate:
     """Start the chance constraints where the guide ended, since every round is a conic solve."""
     mean, spread = chances.overshoot(moments)
     on = chances.finite & (spread > 0) & (mean + 1.01 * chances.k * spread > 0)
-    return chances.refitted(Fit(on, spread, spread), moments, tol)[0]
+    return chances.refitted(Surrogate(on, spread, spread), moments, tol)[0]
 
 
 @jax.jit

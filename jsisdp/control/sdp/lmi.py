@@ -24,7 +24,7 @@ from ... import conic
 from ..forms import Forms
 from ..linalg import root_of
 from ..moments import Moments
-from .rows import Relaxed, Rows, RowShape, as_quadratic, row_shape
+from .rows import Relaxed, RowConstraints, RowShape, as_quadratic, row_shape
 from .triangle import matrix, on_triangle, places, square_root, variable, within
 
 
@@ -46,7 +46,7 @@ class _Program:
         self.costs = [cp.Parameter(P.size) for P in self.P]
         self.F = [cp.Parameter((s, z)) for _ in range(N)]
         self.H = [cp.Parameter((members * q * s, z)) for _ in range(N)]
-        self.mean, self.rows = cp.Parameter(s), Rows(rows, self.P)
+        self.mean, self.rows = cp.Parameter(s), RowConstraints(rows, self.P)
         self.root = cp.Parameter((s, rank)) if rank else None
         constraints = [self.P[0][1 : 1 + s] == self.mean, *(P[0] == 1 for P in self.P)]
         for t in range(N):

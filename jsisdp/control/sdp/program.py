@@ -21,7 +21,7 @@ from ... import conic
 from ..forms import Forms
 from ..linalg import outer
 from ..moments import Moments
-from .rows import Relaxed, Rows, RowShape, as_quadratic, row_shape
+from .rows import Relaxed, RowConstraints, RowShape, as_quadratic, row_shape
 from .triangle import matrix, on_triangle, places, square_root, variable, within
 
 
@@ -63,7 +63,7 @@ class _Program:
         self.blocks = [variable(k) for k in sizes]
         self.costs = [cp.Parameter(block.size) for block in self.blocks]
         self.maps = [cp.Parameter((s + shape.members * h, y.size)) for y in self.blocks[:-1]]
-        self.rows = Rows(shape.rows, self.blocks)
+        self.rows = RowConstraints(shape.rows, self.blocks)
         i, j = np.triu_indices(1 + shape.uncertain)
         constraints = [self.blocks[0][places(sizes[0])[i, j]] == (i == j)]
         constraints += [matrix(y, k) >> 0 for y, k in zip(self.blocks, sizes, strict=True)]

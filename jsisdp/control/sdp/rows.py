@@ -64,7 +64,7 @@ class _Group(NamedTuple):
     prices: Any
 
 
-class Rows:
+class RowConstraints:
     """Parametrised constraints on `moments[t]`, a vector whose first entry is E[1]."""
 
     def __init__(self, shape: RowShape, moments: Sequence[Any]):

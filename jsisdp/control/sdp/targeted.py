@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from ...checks import count, require_memory
 from ...model.ambiguity import Ambiguity
 from ...sip.budget import Stop, checked_stop
-from ...sip.driver import Evaluation, maximise
+from ...sip.driver import Score, maximise
 from ...sip.sets import Box, Points
 from ...status import Status, one_of
 from ..forms import Forms
@@ -33,12 +33,12 @@ class _G:
     forms: Forms
     solver: str | None
 
-    def __call__(self, members: np.ndarray) -> Evaluation:
+    def __call__(self, members: np.ndarray) -> Score:
         relaxed = lmi.relax(self.forms, members, self.solver)
         if relaxed.outcome.status == Status.INFEASIBLE:
-            return Evaluation(math.inf, payload=relaxed)
+            return Score(math.inf, payload=relaxed)
         solved = relaxed.outcome.status == Status.SOLVED
-        return Evaluation(relaxed.outcome.value if solved else -math.inf, payload=relaxed)
+        return Score(relaxed.outcome.value if solved else -math.inf, payload=relaxed)
 
 
 class _Members(eqx.Module):

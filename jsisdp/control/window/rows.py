@@ -13,7 +13,7 @@ from ..linalg import padded
 from .view import View
 
 
-class Rows(NamedTuple):
+class RowFields(NamedTuple):
     """The fields of `Forms` that the constraints fill."""
 
     linear: Float[Array, "T L z"]
@@ -36,7 +36,7 @@ class _Block(NamedTuple):
         return self.on_input.ndim == 2
 
 
-def rows_of(view: View) -> Rows:
+def rows_of(view: View) -> RowFields:
     constraints, T, z = view.problem.constraints, len(view.times), 1 + view.s + view.m
     blocks = [_block(view, constraint) for constraint in constraints]
     linear = _joined([block for block in blocks if block.is_linear], (T, 0), (z,))
@@ -56,7 +56,7 @@ def rows_of(view: View) -> Rows:
     # With the origin's part moved to the bounds, a row's size is that of what can vary.
     offsets = join(linear.forms[..., 0], jnp.zeros(len(stages)))
     lower, upper, penalty = map(join, linear.bounds, quadratic.bounds)
-    return Rows(
+    return RowFields(
         linear=padded(linear.forms[..., 1:], (1, 0)),
         quadratic=quadratic.forms,
         bounds=Bounds(lower - offsets, upper - offsets, penalty),

@@ -16,6 +16,7 @@ from jaxtyping import Float
 
 from ...checks import is_traced
 from ...status import InputError, one_of
+from ..npy import read_npy
 from ..text import decode, read_bytes
 from .grid import Cell, Grid, Row, check_size, split_text
 from .numerals import tidy
@@ -68,17 +69,7 @@ def _from_file(data: bytes, name: str, options: Options) -> Grid | np.ndarray:
 def _load_npy(data: bytes, name: str) -> np.ndarray:
     try:
         with warnings.catch_warnings(action="ignore"):
-            # The header is read first, as NumPy allocates whatever it claims.
-            stream, npy = io.BytesIO(data), np.lib.format
-            old = npy.read_magic(stream) == (1, 0)
-            shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-                stream
-            )
-            if dtype.hasobject:
-                raise ValueError("it holds pickled objects, which are never loaded")
-            if math.prod(shape) * max(dtype.itemsize, 1) > len(data):
-                raise ValueError("it is cut short")
-            return np.load(io.BytesIO(data), allow_pickle=False)
+            return read_npy(io.BytesIO(data), len(data))
     except Exception as error:  # A damaged header fails anywhere in Python's own parser.
         raise InputError(f"{name} cannot be read: {error}. Save an array of floats.") from error
 
