@@ -44,7 +44,7 @@ _MESSAGES = {
     ),
     Status.INFEASIBLE: "The constraints cannot all hold. Relax a bound, or make it soft.",
     Status.UNBOUNDED: (
-        "The objective has no lower bound. Add a cost or a bound on what is left free."
+        "The objective can improve without limit. Add a cost or a bound on what is left free."
     ),
     Status.ITERATION_LIMIT: "The budget ran out before the tolerance was met. Raise the budget.",
     Status.NUMERICAL_FAILURE: (

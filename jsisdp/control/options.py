@@ -14,7 +14,6 @@ from ..status import InputError, one_of
 
 METHODS = ("auto", "riccati", "sdp", "exchange", "targeted")
 NEWTON_STEPS = 150
-_BUDGETS = {"exchange": 60, "targeted": 150}
 _ONLY_FOR = {
     "solver": ("sdp", "exchange", "targeted"),
     "stop": ("targeted", "exchange"),
@@ -36,6 +35,8 @@ class Settings(TypedDict, total=False):
 
 
 class Options(NamedTuple):
+    """All of them. A conic search checks its own, since they need `sip`."""
+
     method: str = "auto"
     tol: Any = 1e-6
     max_iterations: Any = None
@@ -66,10 +67,9 @@ class Options(NamedTuple):
                     f"method={methods[0]!r}."
                 )
         budget, key, tol = self.max_iterations, self.key, self.tol
-        if budget is None:
-            budget = constant(np.int32(_BUDGETS.get(method, NEWTON_STEPS)))
-        elif not is_traced(budget):
-            budget = constant(np.int32(count("max_iterations", budget, most=10**6)))
+        if method == "riccati" and not is_traced(budget):
+            budget = NEWTON_STEPS if budget is None else count("max_iterations", budget, most=10**6)
+            budget = constant(np.int32(budget))
         if not (isinstance(tol, float) and 0 < tol < 1):
             tol = scalar("tol", tol, above=0, below=1)
         if method != "riccati":

@@ -6,6 +6,7 @@ each path, with that path's key and the shape (steps, q), so it may correlate th
 
 import abc
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -78,6 +79,8 @@ class Resampled(eqx.Module):
     samples: Float[Array, "count q"]
 
     def __init__(self, samples: Any):
+        if isinstance(samples, str | os.PathLike):
+            raise InputError("noise.samples: for a file, give jsisdp.read_table(path).")
         samples = real("noise.samples", getattr(samples, "values", samples))
         if samples.ndim not in (1, 2) or samples.size == 0:
             raise InputError(f"noise.samples has shape {samples.shape}. Give one sample a row.")

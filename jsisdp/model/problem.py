@@ -50,7 +50,8 @@ class Problem(eqx.Module):
             ambiguity = Scaled(np.zeros((1, 1)))
         if not isinstance(ambiguity, Ambiguity):
             raise InputError(
-                "ambiguity: give the noise's covariance as a set, such as Scaled(cov)."
+                "ambiguity: give the noise's covariance as a set, such as Scaled(cov) or "
+                "fit(samples).ambiguity."
             )
         self.ambiguity = ambiguity
         self.system = with_noises(system, ambiguity.q, "system")

@@ -30,11 +30,15 @@ class Stop:
             checks.count("Stop stall", self.stall)
 
 
-def checked_stop(stop: object) -> Stop:
-    """`stop`, or the default for `None`."""
+def checked_stop(stop: object, max_iterations: object, default: Stop) -> Stop:
+    """The budget that either argument states, or the default."""
     if not isinstance(stop, Stop | None):
         raise InputError("stop: give a Stop, such as js.sip.Stop(evaluations=500, seconds=60).")
-    return stop or Stop()
+    if max_iterations is None:
+        return stop or default
+    if stop is not None:
+        raise InputError("stop and max_iterations are both given. Keep one.")
+    return Stop(checks.count("max_iterations", max_iterations))
 
 
 class History(eqx.Module):

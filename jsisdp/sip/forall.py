@@ -92,9 +92,10 @@ class ForAll(eqx.Module):
         except InputError:
             raise
         except (TypeError, ValueError, IndexError) as error:
+            cause = str(error).partition("\n")[0].rstrip(".")
             raise InputError(
                 f"ForAll fn failed on values of shapes {[v.shape for v in self.variables]} and an "
-                f"index of shape {jax.tree.map(jnp.shape, index)}: {str(error).splitlines()[0]} "
+                f"index of shape {jax.tree.map(jnp.shape, index)}: {cause}. "
                 "Write it as fn(*values, index) in jax.numpy, with jnp.where for branches."
             ) from error
         self.family = Family(traced, index_set, int(ends[-1]))

@@ -35,6 +35,7 @@ def solve(
     *,
     method: str = "exchange",
     tol: float = 1e-6,
+    max_iterations: int | None = None,
     solver: str | None = None,
     key: Array | None = None,
     tuple_size: int | Sequence[int] | None = None,
@@ -53,6 +54,7 @@ def solve(
         method: "exchange", or "targeted" for the paper's Algorithm 1.
         tol: the violation allowed. It shrinks with a row whose terms add up to less than 1, and
             grows with one whose terms add up to more than 1,000.
+        max_iterations: short for `stop=Stop(evaluations=...)`.
         solver: a CVXPY solver's name. The default is MOSEK if licensed, and otherwise Clarabel.
         key: the source of all samples. The default is fixed, so results repeat.
         stop: the budget. Ctrl-C also stops, and returns the best result so far.
@@ -67,7 +69,8 @@ def solve(
         gap: how far the value of a solved problem may lie from G, relative to max(1, |G|).
     """
     checks.require_x64()
-    method, stop = one_of("method", method, ("exchange", "targeted")), checked_stop(stop)
+    one_of("method", method, ("exchange", "targeted"))
+    stop = checked_stop(stop, max_iterations, Stop())
     if method == "exchange" and (tuple_size, search) != (None, None):
         raise InputError("tuple_size and search are for method='targeted'. Use it, or drop them.")
     settings = Targeted(tuple_size, search, polish, float(checks.scalar("gap", gap, least=0)))

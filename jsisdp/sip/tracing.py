@@ -20,6 +20,8 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 from jaxtyping import Array
 
+from .indexing import require_in_range
+
 # The degree of a value in the chosen arguments.
 _CONSTANT, _AFFINE, _OTHER = 0, 1, 2
 
@@ -50,6 +52,7 @@ class Traced(eqx.Module):
 
     def __init__(self, fn: Callable[..., Array], *arguments: Any):
         closed = jax.make_jaxpr(fn)(*arguments)
+        require_in_range(closed)
         names, numbers = list(closed.jaxpr.constvars), list(closed.consts)
 
         def lift(atom: Any) -> Any:

@@ -75,6 +75,23 @@ def test_the_proof_of_affinity(fn, affine):
     assert Traced(fn, jnp.ones(3), jnp.ones(3)).is_affine([0]) == affine
 
 
+@pytest.mark.parametrize(
+    "pick",
+    [
+        lambda X, last: X[last, 0],
+        lambda X, last: X[:, -last - 1],
+        lambda X, last: X[0, np.array([0, last])],
+        lambda X, last: X[np.array([0, 1]), np.array([last, 0])],
+        lambda X, last: jax.jit(lambda X: X[last])(X),
+    ],
+)
+def test_counting_from_one_is_refused_not_clamped(pick):
+    X, unit = cp.Variable((3, 3)), sip.Box(0, 1)
+    sip.ForAll(lambda X, t: pick(X, 2) - t, X, unit)
+    with pytest.raises(InputError, match="out of range"):
+        sip.ForAll(lambda X, t: pick(X, 3) - t, X, unit)
+
+
 def test_a_proof_that_jax_has_misled_certifies_nothing_false(monkeypatch):
     monkeypatch.setattr(Traced, "is_affine", lambda *_: True)
     x, unit = cp.Variable(), sip.Box(0, 1)
@@ -169,6 +186,7 @@ def test_a_bad_function_is_refused_with_the_reason(fn, reason):
         (lambda x, c: sip.solve(cp.Minimize(x), [c], tol=0), "tol"),
         (lambda x, c: sip.solve(cp.Minimize(x), [c], key=0), "key"),
         (lambda x, c: sip.solve(cp.Minimize(x), [c], stop=10), "stop"),
+        (lambda x, c: sip.solve(cp.Minimize(x), [c], stop=sip.Stop(), max_iterations=3), "both"),
         (
             lambda x, c: sip.solve(cp.Minimize(x), [c], method="targeted", tuple_size=10**7),
             "limit",

@@ -50,7 +50,7 @@ def test_infeasible_at_a_narrow_peak_although_every_early_relaxation_is_unbounde
     assert not result.ok and not result.certified
 
 
-@pytest.mark.parametrize("options", [{"stop": sip.Stop(1)}, {"stop": sip.Stop(seconds=1e-9)}])
+@pytest.mark.parametrize("options", [{"max_iterations": 1}, {"stop": sip.Stop(seconds=1e-9)}])
 @pytest.mark.parametrize("method", ["exchange", "targeted"])
 def test_out_of_budget_gives_a_bound_and_the_true_violation(method, options):
     objective, constraints, optimum = cases.tfi2()

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ...model.ambiguity import Ambiguity
 from ...progress import progress_bar
-from ...sip.budget import Tally, checked_stop
+from ...sip.budget import Stop, Tally, checked_stop
 from ...status import Status
 from ..forms import Dynamics, Forms
 from ..moments import Moments
@@ -20,6 +20,8 @@ from .program import relax
 from .rows import Relaxed
 from .vertices import at_vertices
 from .worst import Room, search
+
+_BUDGET = Stop(60)
 
 
 @jax.jit
@@ -42,7 +44,8 @@ def _cuts(
 def by_cuts(job: Job) -> Solution:
     if job.ambiguity.vertex_count:
         return at_vertices(job)
-    options, stop, tally = job.options, checked_stop(job.options.stop), Tally()
+    options, tally = job.options, Tally()
+    stop = checked_stop(options.stop, options.max_iterations, _BUDGET)
     best, least, stale = blank(job.forms), np.inf, 0
     try:
         with progress_bar("Exchange", None, options.progress):
@@ -56,7 +59,7 @@ def by_cuts(job: Job) -> Solution:
                     best, least = solution, error
                 if least <= options.tol / 4 or stale >= (2 if least < options.tol else 8):
                     break
-                if len(tally) >= options.max_iterations or tally.spent(stop):
+                if tally.spent(stop):
                     if best.status != Status.SOLVED:
                         best = marked(best, Status.ITERATION_LIMIT)
                     break

@@ -25,6 +25,8 @@ from ..solution import Solution, blank
 from . import lmi
 from .job import Job, marked
 
+_BUDGET = Stop(150, stall=40)
+
 
 @dataclasses.dataclass(frozen=True)
 class _G:
@@ -84,7 +86,7 @@ def by_search(job: Job) -> Solution:
         sizes=size,
         key=options.key,
         search=options.search,
-        stop=checked_stop(options.stop or Stop(int(options.max_iterations), stall=40)),
+        stop=checked_stop(options.stop, options.max_iterations, _BUDGET),
         executor=options.executor,
         progress=options.progress,
         **space,
