@@ -19,8 +19,10 @@ from .runs import Runs, checked_paths, first_paths, joined_runs, stage_cost
 from .summary import Summary, folded, joined_summaries, statistics, summary_of
 from .world import World, checked_world, matvec
 
-# Numbers in a chunk's noise. Smaller chunks spend their time in Python.
-_CHUNK = 2**21
+# Numbers in a chunk's noise. Smaller chunks spend their time in Python, and larger ones in page
+# faults: glibc returns a block of over 32 MiB to the system after each use.
+_CHUNK = 5 * 2**18
+_Rows = Array | list[Array]
 
 
 class _Job(NamedTuple):
@@ -89,24 +91,30 @@ def _sweep(job: _Job, numbers: Array, observe: Callable[..., Any]) -> tuple[Arra
     (world, policy), problem = job, job.world.problem
     d, m = problem.system.d, problem.system.m
 
-    def one(t: Array, x: Array, u_prev: Array, w: Array) -> tuple[Array, Array, Array]:
+    def one(t: Array, x: Array, u_prev: Array, w: Array) -> tuple[_Rows, _Rows, Array]:
         K = law_at(policy, t, policy.gains.shape[-1])
         u = K[:, 0] + matvec(K[:, 1:], x if K.shape[1] == 1 + d else jnp.concatenate([x, u_prev]))
-        return world.move(t, x, u, w), u, stage_cost(problem, t, x, u, u_prev)
+        return _apart(world.move(t, x, u, w)), _apart(u), stage_cost(problem, t, x, u, u_prev)
 
-    def step(carry: tuple[Array, Array, Array], stage: tuple[Array, Array]) -> tuple[tuple, Any]:
+    def step(carry: tuple[_Rows, _Rows, Array], stage: tuple[Array, Array]) -> tuple[tuple, Any]:
         (x, u_prev, total), (t, w) = carry, stage
+        x, u_prev = jnp.asarray(x), jnp.asarray(u_prev)
         moved, u, cost = jax.vmap(one, in_axes=(None, 1, 1, 1), out_axes=-1)(t, x, u_prev, w)
-        return (moved, u, total + cost), observe(t, x, u, u_prev)
+        return (moved, u, total + cost), observe(t, x, jnp.asarray(u), u_prev)
 
     x0, noise = jax.vmap(world.draw, out_axes=-1)(numbers)
     first = (
-        x0,
-        jnp.broadcast_to(problem.u_prev[:, None], (m, len(numbers))),
+        _apart(x0),
+        _apart(jnp.broadcast_to(problem.u_prev[:, None], (m, len(numbers)))),
         jnp.zeros(len(numbers)),
     )
     (x, _, cost), seen = jax.lax.scan(step, first, (jnp.arange(world.steps), noise))
-    return jnp.where(jnp.isnan(cost), jnp.inf, cost), x, seen
+    return jnp.where(jnp.isnan(cost), jnp.inf, cost), jnp.asarray(x), seen
+
+
+def _apart(array: Array) -> _Rows:
+    """The rows, if they are few. XLA would store the whole with paths first, and not vectorise."""
+    return [array[i] for i in range(len(array))] if len(array) <= 8 else array
 
 
 def _runs_chunk(job: _Job, first: int, size: int, wanted: int) -> Runs:

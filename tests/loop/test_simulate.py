@@ -144,3 +144,18 @@ def test_the_closed_loop_cost_has_the_right_gradient():
 def test_bad_arguments_name_the_field(paper, arguments, field):
     with pytest.raises(js.InputError, match=field):
         js.simulate(paper, paper.x0, **{"key": KEY, "steps": 2, "paths": 2} | arguments)
+
+
+@pytest.mark.parametrize(("d", "m"), [(2, 9), (9, 2)])
+def test_a_rollout_of_few_or_many_coordinates_follows_the_recursion(d, m):
+    rng = np.random.default_rng(0)
+    A, C, B, K = (0.3 * rng.normal(size=shape) for shape in ((d, d), (d, d), (d, m), (m, d)))
+    x, u, cost = rng.normal(size=d), rng.normal(size=m), 0
+    weights = js.Cost(np.eye(d), np.eye(m), move=np.eye(m))
+    problem = js.Problem(js.System(A, B, C), weights, js.Scaled(1.0), horizon=2, u_prev=u)
+    runs = js.rollout(problem, x, KEY, K, steps=4, paths=3, noise=waves)
+    for (w,) in np.asarray(waves(KEY, (4, 1))):
+        cost += x @ x + np.sum((K @ x) ** 2) + np.sum((K @ x - u) ** 2)
+        x, u = (A + w * C + B @ K) @ x, K @ x
+    assert_allclose(runs.states[2, -1], x)
+    assert_allclose(runs.cost, cost)
