@@ -45,7 +45,8 @@ def real(field: str, value: Any, *, finite: bool = True, nan: bool = False) -> A
     numeric = jnp.issubdtype(raw.dtype, jnp.floating) or jnp.issubdtype(raw.dtype, jnp.integer)
     # Among numbers, NumPy would read true as 1.
     if not numeric or (isinstance(value, list) and bool in map(type, jax.tree.leaves(value))):
-        raise InputError(f"{field}: give real numbers, not {str(value)[:60]!r}.")
+        absent = "" if finite or nan else " An absent bound is inf or -inf."
+        raise InputError(f"{field}: give real numbers, not {str(value)[:60]!r}.{absent}")
     out = raw.astype(np.float64)
     if not traced:
         if not nan and np.isnan(out).any():

@@ -42,7 +42,9 @@ _MESSAGES = {
         "The answer misses the tolerance. Look at its violation and bounds; if they will not do, "
         "give the constraints more room or try another method or solver."
     ),
-    Status.INFEASIBLE: "The constraints cannot all hold. Relax a bound, or make it soft.",
+    Status.INFEASIBLE: (
+        "The constraints cannot all hold. Relax a bound or, in control, soften it with a penalty."
+    ),
     Status.UNBOUNDED: (
         "The objective can improve without limit. Add a cost or a bound on what is left free."
     ),
@@ -89,7 +91,8 @@ class HasStatus:
             return Status(self.status.__index__())
         except TypeError as error:
             raise InputError(
-                f"{field} needs a single result, outside jit. Index a batch first."
+                f"{field} needs a single result, outside jit. Index a batch first: "
+                "jax.tree.map(lambda x: x[i], batch)."
             ) from error
 
 

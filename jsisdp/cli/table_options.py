@@ -1,5 +1,6 @@
 """The flags of `read_table` and `read_returns`, for every command that reads a table."""
 
+import csv
 import functools
 import inspect
 from collections.abc import Callable
@@ -65,5 +66,7 @@ def reads(flags: tuple[inspect.Parameter, ...]) -> Callable[[Command], Command]:
 
 
 def split_columns(columns: str | None) -> list[str] | None:
-    """A flag's list of columns as `read_table` takes it."""
-    return None if columns is None else columns.split(",")
+    """A flag's list of columns as `read_table` takes it. A name with a comma goes in quotes."""
+    if columns is None:
+        return None
+    return next(csv.reader([" ".join(columns.splitlines())], skipinitialspace=True)) or [""]

@@ -73,7 +73,7 @@ def track(
         return
     say(
         f"{len(result.periods):,} periods out of sample, {result.periods_per_year:g} a year. "
-        f"Stocks: {len(result.stocks)}.\n"
+        f"Stocks: {', '.join(result.stocks)}.\n"
     )
     print_table(
         ([name, f"{errors[name]:.2%}", f"{turnover[name]:.2f}", failed[name]] for name in errors),

@@ -77,7 +77,7 @@ def stability(problem: Problem, K: Any, *, cov: Any = None) -> Stability:
     """Test u = K x for mean-square stability, at the set's greatest member or at `cov`."""
     plant, _ = _stationary(problem, _covariance(problem, cov))
     p, z = plant.F.shape
-    rate = _rate(plant, shaped("K", K, (z - p, p - 1), timed=False))
+    rate = _rate(plant, shaped("K", getattr(K, "K", K), (z - p, p - 1), timed=False))
     return Stability(rate < 1, rate)
 
 

@@ -40,6 +40,8 @@ class Conflict(NamedTuple):
 class Plan(HasStatus, eqx.Module):
     """The policy u_t = feedforward_t + gains_t (x_t - mean_t), and what it guarantees.
 
+    With a rate limit or a move cost, add last_input.gains_t (u_{t-1} - last_input.mean_t).
+
     `cost` includes what soft constraints charge, and `violation` is the largest excess of a hard
     one. An infeasible plan has infinite cost, and holds the least-violating policy. `excess`,
     `multipliers` and `conflict` have a row for each step and a column for each of `names`.

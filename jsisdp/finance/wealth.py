@@ -122,7 +122,7 @@ def _moments(returns: Any, mean: Any, cov: Any, confidence: float | None) -> tup
         if confidence is not None:
             raise InputError("confidence needs returns. With moments, give cov=Scaled(cov, gamma).")
         ambiguity = cov if isinstance(cov, Scaled) else Scaled(cov)
-        return shaped("mean", mean, (ambiguity.q,), timed=False), ambiguity
+        return _net("mean", shaped("mean", mean, (ambiguity.q,), timed=False)), ambiguity
     table = simple_returns(returns)
     if confidence is not None:
         fitted = fit(table, confidence, estimate_mean=True)
@@ -137,11 +137,18 @@ def _moments(returns: Any, mean: Any, cov: Any, confidence: float | None) -> tup
     return table.values.mean(axis=0), Scaled(np.atleast_2d(np.cov(table.values, rowvar=False)))
 
 
+def _net(field: str, rates: Any) -> Any:
+    """Papers often quote gross returns, which would pass for a doubling in every period."""
+    if not is_traced(rates) and np.min(rates) >= 1:
+        raise InputError(f"{field} is 100% or more. Give simple returns: 0.04, not 1.04 or 4.")
+    return rates
+
+
 def _market(mean: Float[Any, " q"], riskless: Any) -> System:
     """The wealth equation, with each risky asset's surprise as one noise."""
     q = len(mean)
     if riskless is not None:
-        riskless = scalar("riskless", riskless, above=-1)
+        riskless = _net("riskless", scalar("riskless", riskless, above=-1))
         base, excess = np.zeros(q), np.eye(q)
         growth, premium = 1 + riskless, mean - riskless
     elif q > 1:

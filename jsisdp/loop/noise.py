@@ -13,9 +13,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from ..checks import on_device, real, scalar
+from ..checks import is_traced, on_device, real, scalar
 from ..control.linalg import root_of
 from ..model.arrays import side, weight
 from ..status import InputError, one_of
@@ -101,7 +102,7 @@ def sampler_for(noise: Any, nominal: Float[Array, "q q"], steps: int) -> Sampler
     if not callable(noise):
         raise InputError(
             "noise: give a name, a sampler such as StudentT(4) or Resampled(samples), or a "
-            "function (key, shape) -> array."
+            "JAX function (key, shape) -> array."
         )
     shape = (steps, len(nominal))
     if isinstance(noise, _Shaped):
@@ -117,6 +118,17 @@ def sampler_for(noise: Any, nominal: Float[Array, "q q"], steps: int) -> Sampler
             raise InputError(
                 f"noise: give a JAX function (key, shape) -> array ({error})."
             ) from error
+        _require_pure(noise, shape)
     if found != shape:
         raise InputError(f"noise gives shape {found}. Make it (steps, noises) = {shape}.")
     return noise
+
+
+def _require_pure(noise: Sampler, shape: tuple[int, int]) -> None:
+    """A sampler is traced once, so all paths would share what it drew from any other source."""
+    first, second = (noise(jax.random.key(0), shape) for _ in range(2))
+    if not is_traced(first) and not np.array_equal(first, second, equal_nan=True):
+        raise InputError(
+            "noise gives different samples for one key, as NumPy's generators do, and every path "
+            "would share them. Draw with jax.random from the key, or use Resampled(samples)."
+        )

@@ -75,6 +75,11 @@ class Bounded(eqx.Module):
             )
         return self.steps
 
+    def require_fit(self, d: int, m: int, horizon: int) -> None:
+        """Raise unless it suits a problem of these sizes."""
+        self.steps_in(horizon)
+        self.labels("", self.size(d, m))
+
     @abc.abstractmethod
     def labels(self, name: str, size: int) -> list[str]:
         """One name for each row, or an error if the rows do not fit a v of length `size`."""
@@ -136,7 +141,8 @@ class Constraint(Bounded):
 
     `steps` keeps only some of those steps. `penalty` makes it soft, at that cost for each unit of
     excess. `risk` asks that f'v cross each bound with at most that probability, for every
-    distribution in the set. H, f and the bounds may have a leading time axis.
+    distribution in the set. H, f and the bounds may have a leading time axis, so the rows of a
+    matrix f are times: for F v ≤ g, give one constraint for each row.
     """
 
     H: Float[Array, "*time n n"] | None
@@ -176,6 +182,16 @@ class Constraint(Bounded):
             for key, bound in (("lower", lower), ("upper", upper))
         )
         self._check_bounds(0)
+
+    def require_fit(self, d: int, m: int, horizon: int) -> None:
+        super().require_fit(d, m, horizon)
+        # Read as a time axis, the rows of a polytope would silently go unenforced.
+        if self.H is None and self.f.ndim == 2 and 1 < len(self.f) < horizon:
+            raise InputError(
+                f"{_field(self.name, 'f')} has {len(self.f)} rows. For F v ≤ g, give one "
+                "constraint for each row. For one row that changes with time, give at least the "
+                f"horizon's {horizon}, repeating the last."
+            )
 
     def labels(self, name: str, size: int) -> list[str]:
         if self.f.shape[-1] != size:

@@ -51,7 +51,7 @@ class Problem(eqx.Module):
         if not isinstance(ambiguity, Ambiguity):
             raise InputError(
                 "ambiguity: give the noise's covariance as a set, such as Scaled(cov) or "
-                "fit(samples).ambiguity."
+                "fit(samples).ambiguity. (A system's C and D multiply noise, and are not outputs.)"
             )
         self.ambiguity = ambiguity
         self.system = with_noises(system, ambiguity.q, "system")
@@ -72,8 +72,7 @@ class Problem(eqx.Module):
         for constraint in self.constraints:
             if not isinstance(constraint, Bounded):
                 raise InputError("constraints: give a list of jsisdp.Constraint and jsisdp.Box.")
-            constraint.steps_in(self.horizon)
-            constraint.labels("", constraint.size(d, m))
+            constraint.require_fit(d, m, self.horizon)
         self.x0 = None if x0 is None else on_device(shaped("x0", x0, (d,), timed=False))
         self.x0_cov = None if x0_cov is None else weight("x0_cov", x0_cov, d, timed=False)
         self.u_prev = optional("u_prev", u_prev, (m,), timed=False)

@@ -95,8 +95,7 @@ class ForAll(eqx.Module):
             cause = str(error).partition("\n")[0].rstrip(".")
             raise InputError(
                 f"ForAll fn failed on values of shapes {[v.shape for v in self.variables]} and an "
-                f"index of shape {jax.tree.map(jnp.shape, index)}: {cause}. "
-                "Write it as fn(*values, index) in jax.numpy, with jnp.where for branches."
+                f"index of shape {jax.tree.map(jnp.shape, index)}: {cause}. {_remedy(cause)}"
             ) from error
         self.family = Family(traced, index_set, int(ends[-1]))
         if np.prod(self.family.cut_shape) > MAX_CUT_SIZE:
@@ -146,12 +145,29 @@ def _expand(x: Float[Array, " n"], layout: Int[np.ndarray, "*shape"]) -> Float[A
     return x.reshape(layout.shape) if x.size == layout.size else jnp.append(x, 0.0)[layout]
 
 
+def _remedy(cause: str) -> str:
+    if "positional argument" in cause:
+        return "Write it as fn(*values, index). The index of a Product is one tuple."
+    if "Indexer must have integer" in cause:
+        return "The index is in floats: subscript with index.astype(int)."
+    return (
+        "Write it in jax.numpy, with jnp.where for branches. CVXPY objects cannot stand inside "
+        "it: list every variable in ForAll, and use a parameter's .value."
+    )
+
+
 def _result(value: Any) -> Float[Array, "*rows"]:
     out = jnp.atleast_1d(jnp.asarray(value))
-    if jnp.issubdtype(out.dtype, jnp.complexfloating) or out.dtype == bool:
+    if out.dtype == bool:
+        raise InputError("ForAll fn returns bool values. Return a - b, not a >= b.")
+    if jnp.issubdtype(out.dtype, jnp.complexfloating):
         raise InputError(
-            f"ForAll fn returns {out.dtype} values. Return the real quantity that must be ≥ 0: "
-            "a - b, not a >= b."
+            "ForAll fn returns complex values. Return real ones: for a Hermitian M, "
+            "jnp.block([[M.real, -M.imag], [M.imag, M.real]])."
+        )
+    if out.ndim > 2 and out.shape[-1] == out.shape[-2]:
+        raise InputError(
+            f"ForAll fn returns shape {out.shape}, a stack of matrices. Give one ForAll for each."
         )
     if out.size == 0 or out.shape[1:] not in ((), out.shape[:1]):
         raise InputError(

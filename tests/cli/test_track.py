@@ -73,6 +73,7 @@ def test_the_flag_that_a_message_names_settles_it(run):
         (["--index", "Indx"], "Did you mean 'Index'"),
         (["--stocks", "_b,Index"], "is the index"),
         (["--stocks", "_b,_b"], "twice"),
+        (["--stocks", '"Acme, Inc.",_b'], "'Acme, Inc.' is not known"),
         (["--window", "500"], "--window"),
         (["--cost", "nan"], "cost"),
     ],

@@ -23,9 +23,10 @@ def test_gravell_and_summers():
     C = [[[0.2, 0.9, -0.6], [0.9, 0.9, 0.4], [-0.9, -0.2, 0.5]], np.zeros((3, 3))]
     D = [np.zeros((3, 2)), [[0.8, 0.8], [0.3, 0.3], [-0.6, 0.6]]]
     cost, noise = js.Cost(np.eye(3), np.eye(2)), js.Scaled(0.1 * np.eye(2))
-    regulator = js.lqr(js.Problem(js.System(A, B, C, D), cost, noise, horizon=1))
+    problem = js.Problem(js.System(A, B, C, D), cost, noise, horizon=1)
+    regulator = js.lqr(problem)
     K = [[-0.20997456, -0.32374004, -0.31804207], [0.3765947, -0.07048691, 0.14067572]]
-    assert regulator.ok
+    assert regulator.ok and js.stability(problem, regulator).stable
     assert_allclose(regulator.K, K, atol=1e-6)
 
 

@@ -75,3 +75,18 @@ def test_later_prices_do_not_alter_earlier_returns(factor):
 def test_refusals_name_the_cause(values, cause):
     with pytest.raises(InputError, match=cause):
         read_returns(values)
+
+
+def test_a_split_is_noted_with_its_place():
+    prices = pd.DataFrame({"A": [100, 101, 102, 103], "B": [100, 101, 50.5, 51]})
+    assert "column 'B': a return of -50%" in read_returns(prices).notes[-1]
+    assert not any("split" in note for note in read_returns(prices[["A"]]).notes)
+
+
+def test_duplicates_that_were_kept_are_not_refused_later():
+    dates = pd.to_datetime(["2024-01-01", "2024-01-01", "2024-01-02", "2024-01-02"])
+    frame = pd.DataFrame({"Close": [100.0, 110, 121, 133.1]}, index=dates)
+    with pytest.raises(InputError, match="its own column"):
+        read_returns(frame)
+    again = read_returns(read_returns(frame, duplicates="keep"))
+    assert again.values == pytest.approx(np.full((3, 1), 0.1))

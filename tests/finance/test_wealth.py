@@ -109,6 +109,8 @@ def test_a_table_gives_its_sample_moments(confidence, gamma):
         (MOMENTS | {"target": 2, "confidence": 0.9}, "Scaled"),
         (MOMENTS | {"risk_aversion": 0}, "risk_aversion is 0"),
         (MOMENTS | {"mean": MEAN[:2], "target": 2}, "mean has shape"),
+        (MOMENTS | {"riskless": 1.04, "target": 2}, "riskless is 100%"),
+        ({"mean": 1.1, "cov": 0.04, "riskless": 0.04, "target": 2}, "mean is 100%"),
         ({"mean": 0.1, "cov": 0.04, "target": 2}, "nothing to choose"),
         ({"mean": 0.1, "cov": 0.0, "riskless": 0.04, "risk_aversion": 1}, "no risk"),
         ({"returns": np.eye(3) / 9, "target": 2}, "at least 4 periods"),

@@ -64,3 +64,27 @@ def test_each_family_has_its_law_and_the_nominal_covariance(noise, law):
 def test_resampling_draws_whole_rows():
     rows = js.Resampled([[1, 2], [3, 4], [5, 6]])(KEY, (200, 2))
     assert set(map(tuple, rows.tolist())) == {(1, 2), (3, 4), (5, 6)}
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, jnp.tanh])
+def test_a_numpy_generator_is_refused_since_all_paths_would_share_its_draw(paper, wrap):
+    rng = np.random.default_rng(0)
+
+    def noise(key, shape):
+        return wrap(rng.normal(size=shape))
+
+    with pytest.raises(js.InputError, match="different samples for one key"):
+        js.simulate(paper, None, jax.random.key(0), steps=3, paths=2, noise=noise)
+
+
+def test_a_sampler_may_close_over_what_is_traced():
+    problem = js.Problem(js.System(0, 0, E=1), js.Cost(1, 1), js.Scaled(1), horizon=1, x0=0)
+
+    def last_state(scale):
+        def noise(key, shape):
+            return jnp.full(shape, 3 * scale)
+
+        runs = js.rollout(problem, None, jax.random.key(0), 0.0, steps=1, paths=1, noise=noise)
+        return runs.states[0, 1, 0]
+
+    assert jax.jit(jax.grad(last_state))(2.0) == 3

@@ -60,6 +60,11 @@ BAD = {
         lambda: problem(js.Constraint("input", f=[1, 1], upper=1)),
         lambda: js.Constraint("state", upper=1),
     ],
+    "one constraint for each row": [
+        lambda on=on: problem(js.Constraint(on, f=I2, upper=[0.5, 2]), horizon=3)
+        for on in ("state", "terminal")
+    ],
+    "absent bound is inf": [lambda: js.Box("state", upper=[1, None])],
     "constraint.lower": [
         lambda: js.Constraint("state", H=I2, lower=0),
         lambda: js.Box("input", 1, [[2], [0]]),

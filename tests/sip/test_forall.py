@@ -121,6 +121,17 @@ def test_attributes_parameters_and_variables_that_only_a_forall_uses():
     assert floor.dual_value == pytest.approx(2, abs=1e-6)
 
 
+def test_the_remedies_for_a_subscript_and_a_hermitian_matrix_work():
+    def hermitian(x, k):
+        z = jnp.array([3 + 4j, 1j])[k.astype(int)]
+        M = jnp.array([[x, z], [z.conj(), x]])
+        return jnp.block([[M.real, -M.imag], [M.imag, M.real]])
+
+    x = cp.Variable()
+    result = sip.solve(cp.Minimize(x), [sip.ForAll(hermitian, x, sip.Points([0, 1]))])
+    assert result.certified and result.value == pytest.approx(abs(3 + 4j))
+
+
 def test_a_matrix_variable_keeps_its_orientation():
     X, target = cp.Variable((2, 3)), np.arange(6.0).reshape(2, 3)
     above = sip.ForAll(lambda X, U: (X - U).ravel(), X, sip.Box(-1, target))
@@ -158,7 +169,10 @@ def test_new_numbers_and_more_cuts_compile_nothing(caplog):
         (lambda x, t: x[0] - jnp.tan(t), "not finite at the index 1.5707"),
         (lambda x, t: jnp.array([[x[0], t], [0, x[0]]]), "not symmetric"),
         (lambda x, t: jnp.ones((2, 3)), "returns shape"),
+        (lambda x, t: (x[0] * jnp.eye(2) - t, x[1] * jnp.eye(2)), "one ForAll for each"),
         (lambda x, t: x[0] >= t, "a - b"),
+        (lambda x, t: x[0] * jnp.exp(1j * t), "Hermitian"),
+        (lambda x, t: x[t], r"astype\(int\)"),
         (lambda x, t: x[0] - np.sin(t), "jax.numpy"),
         (lambda x: x[0], r"fn\(\*values, index\)"),
     ],

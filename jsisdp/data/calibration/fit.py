@@ -154,9 +154,10 @@ def _remarks(table: Table, spread: Spread, estimate_mean: bool) -> tuple[str, ..
     # A mean is a correlation with the constant column.
     alignment = spread.centred.sum(axis=0) / np.where(norms, norms, 1) / np.sqrt(samples)
     if not estimate_mean and _significant(alignment, samples):
+        furthest = table.title(int(np.argmax(np.abs(alignment))))
         notes.append(
-            f"The mean of {table.title(int(np.argmax(np.abs(alignment))))} is far from zero. If "
-            f"that is no accident, use {flag('estimate_mean', True)}."
+            f"The mean is far from zero, most of all in {furthest}. "
+            f"If that is no accident, use {flag('estimate_mean', True)}."
         )
     return tuple(notes)
 

@@ -36,6 +36,8 @@ def find_column(wanted: str | int, names: Sequence[str] | None, width: int) -> i
         if -width <= int(wanted) < width:
             return int(wanted) % width
         raise InputError(f"column {wanted} is out of range: the table has {width} columns.")
+    if np.ndim(wanted):
+        raise InputError("column: give its name or its position in the table, not its values.")
     text, known = str(wanted), names or ()
     found = [i for i, name in enumerate(known) if name == text] or [
         i for i, name in enumerate(known) if _folded(name) == _folded(text)

@@ -63,6 +63,7 @@ def read_returns(
             f"Correct it, or use {flags('values', 'percent', 'log')}."
         )
     returns = dataclasses.replace(returns, values=simple)
+    returns = returns.take(slice(None), *_leaps(returns))
     if table.dates is None or len(table.dates) < 2:
         return returns
     frequency, holes = _calendar(table, table.dates, strict=gaps == "error")
@@ -73,6 +74,17 @@ def read_returns(
     what = "Dropped the returns over gaps" if dropped.any() else "Kept the rows after gaps"
     notes = lines_note(what, table.unit, [*returns.lines[after]])
     return dataclasses.replace(returns.take(~dropped, *notes), periods_per_year=frequency)
+
+
+def _leaps(returns: Table) -> tuple[str, ...]:
+    """A note on returns as large as those of a two-for-one split, or of its reverse."""
+    leaps = np.argwhere((returns.values < -0.45) | (returns.values > 0.9))
+    return tuple(
+        f"{returns.place(row, column)}: a return of {returns.values[row, column]:+.0%} "
+        f"({len(leaps)} so large in all). Check that each column is an asset's, and is adjusted "
+        "for splits."
+        for row, column in leaps[:1]
+    )
 
 
 def _what_it_holds(table: Table) -> str:

@@ -77,6 +77,8 @@ def read_table(source: Any, **options: Unpack[Options]) -> Table:
     settings = checked_options(options)
     if isinstance(source, Table):
         table = _picked(source, settings)
+        if settings["duplicates"] == "error":  # any that it holds were kept on purpose
+            settings["duplicates"] = "keep"
     elif isinstance(opened := open_source(source, settings), Grid):
         layout = find_layout(opened, settings["header"])
         values, names, dates, notes = read_columns(opened, layout, settings)
@@ -115,6 +117,8 @@ def _in_order(table: Table, duplicates: str) -> Table:
         raise InputError(
             f"{table.place(other)}: the date {label(dates[one])} is a duplicate of {table.unit} "
             f"{table.lines[one]}. Use {flags('duplicates', 'first', 'last', 'keep')}."
+            + " If a row is for one ticker, give each its own column."
+            * bool(repeats.mean() > 0.4)
         )
     if duplicates in ("first", "last"):
         extra = np.insert(repeats, 0 if duplicates == "first" else len(repeats), False)
