@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from ..checks import count, is_traced, on_device, real, scalar
 from ..status import InputError, one_of
 from .arrays import at_times, optional, shaped, side, weight
+from .part import Part
 
 PLACES = ("state", "terminal", "input", "stage", "rate")
 
@@ -30,7 +31,7 @@ class Rows(NamedTuple):
     upper: Float[Array, "time k"]
 
 
-class Bounded(eqx.Module):
+class Bounded(Part):
     """What `Constraint` and `Box` share: where they act, their bounds, and how firmly."""
 
     on: str = eqx.field(static=True)

@@ -5,7 +5,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,9 +13,10 @@ from jaxtyping import Array, Float, Int
 from ..checks import is_traced, semidefinite
 from ..status import InputError, one_of
 from .arrays import at_times, optional, side, weight
+from .part import Part
 
 
-class Cost(eqx.Module):
+class Cost(Part):
     """Weights and references, each with an optional leading time axis. Omitted terms are zero.
 
     `S="riccati"` takes the infinite-horizon cost as the terminal weight, and is stored as `None`.

@@ -13,12 +13,13 @@ from .ambiguity import Ambiguity, Scaled
 from .arrays import optional, shaped, weight
 from .constraints import Bounded
 from .cost import Cost
+from .part import Part
 from .system import System, with_noises
 
 MAX_HORIZON = 100_000
 
 
-class Problem(eqx.Module):
+class Problem(Part):
     """Minimise the worst expected cost over `horizon` steps, within the constraints.
 
     `x0` is the default start, and `x0_cov` its covariance if it is not known exactly. `u_prev` is

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -10,9 +9,10 @@ from jaxtyping import Array, Float, Int
 from ..checks import on_device, real
 from ..status import InputError
 from .arrays import at_times, long_axes, optional, shaped, side
+from .part import Part
 
 
-class System(eqx.Module):
+class System(Part):
     """A linear system with `d` states, `m` inputs and `q` noises that multiply them.
 
     Any array may have a leading time axis. Omitted terms are zero.
