@@ -1,5 +1,6 @@
 """Run tasks on the user's `concurrent.futures.Executor`, with the results of running them here."""
 
+import uuid
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import Any
@@ -23,7 +24,8 @@ def in_order(
     futures: list[Future[Any]] = []
     done = 0
     try:
-        futures.extend(executor.submit(_in_float64, fn, *task) for task in tasks)
+        # Dask merges equal calls, and cancelling one then cancels its twin. A tag keeps them apart.
+        futures.extend(executor.submit(_in_float64, uuid.uuid4().hex, fn, *task) for task in tasks)
         for future in futures:
             yield future.result()
             done += 1
@@ -34,7 +36,7 @@ def in_order(
             future.cancel()
 
 
-def _in_float64(fn: Callable[..., Any], *arguments: Any) -> Any:
+def _in_float64(_tag: str, fn: Callable[..., Any], *arguments: Any) -> Any:
     # A spawned process has not run the host's start-up code, so it is still in float32.
     with jax.enable_x64(True):
         return fn(*arguments)
