@@ -118,14 +118,15 @@ def sampler_for(noise: Any, nominal: Float[Array, "q q"], steps: int) -> Sampler
             raise InputError(
                 f"noise: give a JAX function (key, shape) -> array ({error})."
             ) from error
-        _require_pure(noise, shape)
     if found != shape:
         raise InputError(f"noise gives shape {found}. Make it (steps, noises) = {shape}.")
     return noise
 
 
-def _require_pure(noise: Sampler, shape: tuple[int, int]) -> None:
+def require_pure(noise: Sampler, shape: tuple[int, int]) -> None:
     """A sampler is traced once, so all paths would share what it drew from any other source."""
+    if isinstance(noise, _Shaped | Resampled):
+        return
     first, second = (noise(jax.random.key(0), shape) for _ in range(2))
     if not is_traced(first) and not np.array_equal(first, second, equal_nan=True):
         raise InputError(

@@ -17,7 +17,7 @@ from ..status import InputError, Status
 from .chunks import across_devices, in_chunks
 from .runs import Runs, checked_paths, first_paths, joined_runs, stage_cost
 from .summary import Summary, folded, joined_summaries, statistics, summary_of
-from .world import World, checked_world, matvec
+from .world import FEW, World, checked_world, matvec
 
 # Numbers in a chunk's noise. Smaller chunks spend their time in Python, and larger ones in page
 # faults: glibc returns a block of over 32 MiB to the system after each use.
@@ -114,7 +114,7 @@ def _sweep(job: _Job, numbers: Array, observe: Callable[..., Any]) -> tuple[Arra
 
 def _apart(array: Array) -> _Rows:
     """The rows, if they are few. XLA would store the whole with paths first, and not vectorise."""
-    return [array[i] for i in range(len(array))] if len(array) <= 8 else array
+    return [array[i] for i in range(len(array))] if len(array) <= FEW else array
 
 
 def _runs_chunk(job: _Job, first: int, size: int, wanted: int) -> Runs:

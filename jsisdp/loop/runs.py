@@ -12,6 +12,7 @@ from ..checks import count, require_memory
 from ..model.arrays import at_times
 from ..model.problem import Problem, require_problem
 from ..status import InputError, Status
+from .noise import require_pure
 from .world import World, matvec
 
 MAX_PATHS = 10**8
@@ -65,6 +66,7 @@ def checked_paths(world: World, paths: Any, *, kept: bool = True) -> int:
     require_memory(
         "paths x steps", 2 * paths * one if kept else 24 * paths + one + averages, remedy
     )
+    require_pure(world.sampler, (world.steps, system.q))  # last, since it draws a path's noise
     return paths
 
 

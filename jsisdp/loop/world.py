@@ -18,11 +18,12 @@ from ..status import InputError
 from .noise import Sampler, sampler_for
 
 MAX_STEPS = 10**7
+FEW = 8  # coordinates, up to which arithmetic is written out one by one
 
 
 def matvec(matrix: Float[Array, "i k"], vector: Float[Array, " k"]) -> Float[Array, " i"]:
     """matrix @ vector. Written out when small, it vectorises across the paths under `vmap`."""
-    if matrix.shape[1] > 8:
+    if matrix.shape[1] > FEW:
         return matrix @ vector
     terms = [matrix[:, k] * vector[k] for k in range(matrix.shape[1])]
     return sum(terms[1:], terms[0])

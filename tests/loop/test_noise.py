@@ -77,6 +77,15 @@ def test_a_numpy_generator_is_refused_since_all_paths_would_share_its_draw(paper
         js.simulate(paper, None, jax.random.key(0), steps=3, paths=2, noise=noise)
 
 
+def test_a_run_past_the_memory_limit_is_refused_before_any_noise_is_drawn(paper):
+    def noise(key, shape):
+        assert isinstance(key, jax.core.Tracer)
+        return jax.random.normal(key, shape)
+
+    with pytest.raises(js.InputError, match="limit is 8 GiB"):
+        js.simulate(paper, None, KEY, steps=10**7, paths=10**4, noise=noise)
+
+
 def test_a_sampler_may_close_over_what_is_traced():
     problem = js.Problem(js.System(0, 0, E=1), js.Cost(1, 1), js.Scaled(1), horizon=1, x0=0)
 

@@ -79,11 +79,13 @@ def read_returns(
 def _leaps(returns: Table) -> tuple[str, ...]:
     """A note on returns as large as those of a two-for-one split, or of its reverse."""
     leaps = np.argwhere((returns.values < -0.45) | (returns.values > 0.9))
-    return tuple(
+    if not len(leaps):
+        return ()
+    row, column = leaps[0]
+    return (
         f"{returns.place(row, column)}: a return of {returns.values[row, column]:+.0%} "
         f"({len(leaps)} so large in all). Check that each column is an asset's, and is adjusted "
-        "for splits."
-        for row, column in leaps[:1]
+        "for splits.",
     )
 
 

@@ -114,11 +114,11 @@ def _in_order(table: Table, duplicates: str) -> Table:
         notes += (f"The rows were {was}, and are now oldest first.",)
     if repeats.any() and duplicates == "error":
         one, other = order[np.argmax(repeats) :][:2]
+        stacked = " If a row is for one ticker, give each its own column."
         raise InputError(
             f"{table.place(other)}: the date {label(dates[one])} is a duplicate of {table.unit} "
             f"{table.lines[one]}. Use {flags('duplicates', 'first', 'last', 'keep')}."
-            + " If a row is for one ticker, give each its own column."
-            * bool(repeats.mean() > 0.4)
+            f"{stacked if repeats.mean() > 0.4 else ''}"
         )
     if duplicates in ("first", "last"):
         extra = np.insert(repeats, 0 if duplicates == "first" else len(repeats), False)
