@@ -58,7 +58,7 @@ def loop(seed, shape, steps):
 def verdicts(plan, controller, u, size):
     yield "steps"
     yield "solved" if controller.ok else "not solved"
-    if controller._preparation.pivots.unpack().answered:
+    if controller._pivots.answered:
         yield "by pivots"
     if plan.ok and controller.ok:
         if (abs(u - plan.u0) > AGREEMENT * size).any():

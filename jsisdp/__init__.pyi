@@ -29,7 +29,6 @@ from .learn.identify import Identified as Identified
 from .learn.identify import identify as identify
 from .learn.recover import recover_noise as recover_noise
 from .loop.controller import Controller as Controller
-from .loop.controller import start as start
 from .loop.noise import Gaussian as Gaussian
 from .loop.noise import Resampled as Resampled
 from .loop.noise import StudentT as StudentT
@@ -38,6 +37,7 @@ from .loop.rollout import rollout as rollout
 from .loop.rollout import rollout_summary as rollout_summary
 from .loop.runs import Runs as Runs
 from .loop.simulate import simulate as simulate
+from .loop.step import start as start
 from .loop.step import step as step
 from .loop.summary import Summary as Summary
 from .loop.summary import summarise as summarise

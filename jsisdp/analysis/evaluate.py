@@ -3,11 +3,9 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..backend.programs import program
-from ..backend.sharding import on_any_mesh
+from ..backend.engine import program, xp
 from ..forms import chance
 from ..forms.forms import Start
 from ..forms.moments import propagate, row_values
@@ -49,14 +47,16 @@ def evaluate(
     other arguments are as for `solve`.
     """
     start, time = checked_start(problem, x0, x0_cov, u_prev, time)
-    W = problem.ambiguity.nominal if cov is None else weight("cov", cov, problem.system.q)
-    return _evaluate(problem, as_policy(policy, problem), W, start, time)
+    cov = None if cov is None else weight("cov", cov, problem.system.q)
+    return _evaluate(problem, as_policy(policy, problem), cov, start, time)
 
 
 @program()
-@on_any_mesh
-def _evaluate(problem: Problem, policy: Policy, W: Array, start: Start, time: Array) -> Evaluation:
-    d, steps = problem.system.d, jnp.arange(problem.horizon + 1)
+def _evaluate(
+    problem: Problem, policy: Policy, cov: Array | None, start: Start, time: Array
+) -> Evaluation:
+    d, steps = problem.system.d, xp.arange(problem.horizon + 1)
+    W = problem.ambiguity.nominal if cov is None else cov
     forms = build(with_terminal_weight(problem), start, time, at_times(W, 2, steps), blocked=False)
     s, moments = forms.s, propagate(forms, in_forms(policy, forms))
     mean, cov = moments.mean[:, 1:] + forms.origin, moments.cov[:, 1:, 1:]

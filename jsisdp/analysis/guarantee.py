@@ -1,17 +1,16 @@
 """`guarantee`: what is proved of a problem's closed loop. docs/guarantees.md has the theorems."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from ..backend.programs import helper_program
+from ..backend.engine import on_host, xp
 from ..checks import is_traced
-from ..forms.forms import Forms
-from ..forms.riccati import Law, sweep
+from ..forms.riccati import sweep
 from ..forms.stationary import decay_rate, under_ceiling, without_offsets
 from ..model.ambiguity import has_vertices
 from ..model.problem import Problem
@@ -66,6 +65,10 @@ def guarantee(problem: Problem, x0: Any = None, *, restart: str = "predicted") -
     )
     if outside:
         return _failed(outside)
+    return on_host(functools.partial(_judged, restart, x0), problem)
+
+
+def _judged(restart: str, x0: Any, problem: Problem) -> Guarantee:
     tail = Tail(problem)
     if not np.isfinite(tail.S).all():
         return _failed([Reason("stabilisability", Status.UNSTABILISABLE.message)])
@@ -146,15 +149,10 @@ def _only_soft_linear_rows(problem: Problem) -> Iterator[Reason]:
         yield Reason("greatest member", text)
 
 
-@helper_program
-def _first_law(forms: Forms) -> tuple[Law, Any]:
-    law = sweep(forms, jnp.zeros(0)).law
-    return law, decay_rate(without_offsets(forms)[0], law.K[0, :, 1:])
-
-
 def _of_measured(tail: Tail) -> Guarantee:
     """Multipliers are bounded by the penalties, so the input is K_0 x plus a bounded term."""
-    law, rate = _first_law(tail.forms)
+    law = sweep(tail.forms, xp.zeros(0)).law
+    rate = decay_rate(without_offsets(tail.forms)[0], law.K[0, :, 1:])
     if np.any(law.singular):
         return _failed(
             [Reason("curvature", "some input has no quadratic cost. Give it a weight in R.")]

@@ -9,14 +9,14 @@ the noise. So the two Riccati equations gain a Lyapunov equation each, and are i
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..backend import flow
 from ..backend.codes import code, first_of
+from ..backend.derivatives import stop_gradient
+from ..backend.engine import program, xp
 from ..backend.kernel import kernel
 from ..backend.linalg import diagonal, mm, padded, ratio, sandwich, symmetric, whiten
-from ..backend.programs import program
 from ..forms.dynamics import Dynamics
 from ..forms.moments import closing
 from ..forms.riccati import backward_step
@@ -24,7 +24,7 @@ from ..forms.stationary import FOREVER, last_stage
 from ..model.observer import Observer, checked_observer
 from ..model.problem import Problem
 from ..status import HasStatus, InputError, Status
-from .lqr import covariance_for
+from .lqr import checked_cov, covariance_for
 
 # The iteration ends at this relative change in a step, or after this many steps.
 _CONVERGED, _MOST_STEPS = 1e-13, 200_000
@@ -63,23 +63,24 @@ def lqg(problem: Problem, observer: Observer | None = None, *, cov: Any = None) 
     The observer defaults to the problem's. References and prices do not change the gains, and the
     cost is that of regulating to the origin.
     """
-    W = covariance_for(problem, cov)
+    cov = checked_cov(problem, cov)
     observer = checked_observer(problem.observer if observer is None else observer, problem.system)
     if observer is None:
         raise InputError("observer is missing. Give a jsisdp.Observer.")
     if observer.disturbance:
         raise InputError("observer.disturbance: a drifting load has no average cost. Drop it here.")
-    return _compensate(problem, observer, W)
+    return _compensate(problem, observer, cov)
 
 
 @program()
-def _compensate(problem: Problem, observer: Observer, W: Array) -> Compensator:
+def _compensate(problem: Problem, observer: Observer, cov: Array | None) -> Compensator:
+    W = covariance_for(problem, cov)
     (plant, M), d = last_stage(problem, W), problem.system.d
     beside = (1, len(plant.F) - 1 - d)
     additive = sandwich(problem.system.matrices(FOREVER)[1][:, :, 0].T, W)
-    additive += 0 if observer.process_cov is None else observer.process_cov
+    additive = additive + (0 if observer.process_cov is None else observer.process_cov)
     H, additive = padded(observer.H, beside), padded(additive, beside, beside)
-    return kernel(_iterate)(*jax.lax.stop_gradient((plant, M, H, observer.cov, additive)))
+    return kernel(_iterate)(*stop_gradient((plant, M, H, observer.cov, additive)))
 
 
 def _iterate(plant: Dynamics, M: Array, H: Array, V: Array, additive: Array) -> Compensator:
@@ -89,7 +90,7 @@ def _iterate(plant: Dynamics, M: Array, H: Array, V: Array, additive: Array) -> 
         weight = M + plant.noise_cost(now.error_to_go)
         to_go, law = backward_step(plant, weight, now.to_go, diagonal(now.to_go))
         close, m = closing(law.K), len(law.K)
-        root, _ = whiten(sandwich(H, now.error_cov) + V, jnp.zeros(len(V)))
+        root, _ = whiten(sandwich(H, now.error_cov) + V, xp.zeros(len(V)))
         explained = mm(mm(A, now.error_cov), mm(root, H).T)
         L, learned = mm(explained, root), mm(explained, explained.T)
         second = sandwich(close, now.estimate_cov) + padded(now.error_cov, (0, m), (0, m))
@@ -107,30 +108,30 @@ def _iterate(plant: Dynamics, M: Array, H: Array, V: Array, additive: Array) -> 
 
     # Starting from an error in every state leads to the gains that also stabilise what no noise
     # reaches, and from a cost on every state to those that stabilise what does not cost.
-    states = jnp.diag(jnp.arange(p) > 0).astype(float)
+    states = xp.diag(xp.arange(p) > 0).astype(float)
     first = _Iterate(
         states * abs(M).max(), 0 * states, states * (abs(additive).max() + V.max()), 0 * states
     )
-    floor = jnp.stack([first.to_go] * 2 + [first.error_cov] * 2).max(axis=(1, 2))[:, None]
+    floor = xp.stack([first.to_go] * 2 + [first.error_cov] * 2).max(axis=(1, 2))[:, None]
 
     def advance(state: tuple) -> tuple:
         now, _, _, count = state
         following, gains = step(now)
-        before, after = (diagonal(jnp.stack(each)) for each in (now, following))
+        before, after = (diagonal(xp.stack(each)) for each in (now, following))
         change = ratio(abs(after - before), abs(after) + _CONVERGED * floor).max()
         finite = abs(after).sum() < _DIVERGED * floor.sum()
-        return following, gains, jnp.where(finite, change, jnp.nan), count + 1
+        return following, gains, xp.where(finite, change, xp.nan), count + 1
 
-    start = first, step(first)[1], jnp.array(jnp.inf), jnp.array(0)
-    _, (K, L, cost), change, _ = jax.lax.while_loop(
+    start = first, step(first)[1], xp.array(xp.inf), xp.array(0)
+    _, (K, L, cost), change, _ = flow.while_loop(
         lambda state: (state[2] > _CONVERGED) & (state[3] < _MOST_STEPS), advance, start
     )
-    diverged = jnp.isnan(change)
+    diverged = xp.isnan(change)
     status = first_of(
-        (~jnp.isfinite(sum(part.sum() for part in (*plant, M, H, V))), Status.INVALID_INPUT),
+        (~xp.isfinite(sum(part.sum() for part in (*plant, M, H, V))), Status.INVALID_INPUT),
         (diverged, Status.UNSTABILISABLE),
-        (change > jnp.sqrt(_CONVERGED), Status.ITERATION_LIMIT),
+        (change > xp.sqrt(_CONVERGED), Status.ITERATION_LIMIT),
         otherwise=code(Status.SOLVED),
     )
-    K, L = (jnp.where(diverged, 0, gain) for gain in (K, L))
-    return Compensator(K, L, jnp.where(diverged, jnp.inf, cost), status)
+    K, L = (xp.where(diverged, 0, gain) for gain in (K, L))
+    return Compensator(K, L, xp.where(diverged, xp.inf, cost), status)

@@ -3,11 +3,11 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 from jaxtyping import Array, Bool, Float
 
 from ..backend.codes import first_of
-from ..forms.stationary import FOREVER, Regulator, decay_rate, last_stage, regulate
+from ..backend.engine import program
+from ..forms.stationary import FOREVER, Regulator, decay_rate, endless, last_stage, regulate
 from ..model.ambiguity import above_all
 from ..model.arrays import shaped, weight
 from ..model.problem import Problem, require_problem
@@ -33,8 +33,7 @@ def lqr(problem: Problem, *, cov: Any = None) -> Regulator:
 
     Time-varying data count at their last entries. References and offsets do not change the gain.
     """
-    W = covariance_for(problem, cov)
-    return _checked(regulate(*last_stage(problem, W)), problem, W)
+    return _regulator(problem, checked_cov(problem, cov))
 
 
 def stability(problem: Problem, K: Any, *, cov: Any = None) -> Stability:
@@ -42,22 +41,29 @@ def stability(problem: Problem, K: Any, *, cov: Any = None) -> Stability:
 
     For a set with no greatest member it is at a ceiling, so "stable" holds for the whole set.
     """
-    plant, _ = last_stage(problem, covariance_for(problem, cov))
-    p, z = plant.F.shape
-    rate = decay_rate(plant, shaped("K", getattr(K, "K", K), (z - p, p - 1), timed=False))
-    return Stability(rate < 1, rate)
+    cov, shape = checked_cov(problem, cov), (problem.system.m, endless(problem).state_size)
+    return _stability(problem, shaped("K", getattr(K, "K", K), shape, timed=False), cov)
 
 
-@jax.jit
-def _checked(regulator: Regulator, problem: Problem, W: Array) -> Regulator:
+@program()
+def _regulator(problem: Problem, cov: Array | None) -> Regulator:
     """With the status that traced data deserve, which the constructors could not check."""
-    invalid = ~is_valid(problem, W, FOREVER)
+    W = covariance_for(problem, cov)
+    regulator, invalid = regulate(*last_stage(problem, W)), ~is_valid(problem, W, FOREVER)
     status = first_of((invalid, Status.INVALID_INPUT), otherwise=regulator.status)
     return dataclasses.replace(regulator, status=status)
 
 
-def covariance_for(problem: Problem, cov: Any) -> Float[Array, "q q"]:
+@program()
+def _stability(problem: Problem, K: Array, cov: Array | None) -> Stability:
+    rate = decay_rate(last_stage(problem, covariance_for(problem, cov))[0], K)
+    return Stability(rate < 1, rate)
+
+
+def checked_cov(problem: Problem, cov: Any) -> Float[Array, "q q"] | None:
     require_problem(problem)
-    if cov is not None:
-        return weight("cov", cov, problem.system.q, timed=False)
-    return above_all(problem.ambiguity)
+    return None if cov is None else weight("cov", cov, problem.system.q, timed=False)
+
+
+def covariance_for(problem: Problem, cov: Array | None) -> Float[Array, "q q"]:
+    return above_all(problem.ambiguity) if cov is None else cov

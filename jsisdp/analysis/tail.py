@@ -7,16 +7,11 @@ inputs. The noise has a covariance above the whole set. A *terminal set* is E[ξ
 import math
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
-import scipy.optimize
 
-from ..backend.programs import helper_program
 from ..forms import chance
 from ..forms.dynamics import as_dense
-from ..forms.forms import Forms, Start
+from ..forms.forms import Start
 from ..forms.stationary import Regulator, regulate, with_terminal_weight, without_offsets
 from ..forms.window import build
 from ..model.ambiguity import above_all
@@ -49,28 +44,22 @@ class TerminalSet(NamedTuple):
         return TerminalSet(np.zeros((s, s)), 0.0)
 
 
-@helper_program
-def _forms(problem: Problem) -> tuple[Forms, jax.Array]:
-    s, W = problem.state_size, above_all(problem.ambiguity)
-    forms = build(with_terminal_weight(problem), Start(jnp.zeros(s), jnp.zeros((s, s))), 0, W)
-    return forms, chance.safety_factors(forms)
-
-
 class Tail:
-    """A time-invariant problem's plant, weights and rows."""
+    """A time-invariant problem's plant, weights and rows. It is for use `on_host`."""
 
     def __init__(self, problem: Problem):
-        forms, k = _forms(problem)
+        s, W = problem.state_size, above_all(problem.ambiguity)
+        forms = build(with_terminal_weight(problem), Start(np.zeros(s), np.zeros((s, s))), 0, W)
         self.forms, self.s = forms, forms.s
         (self.F, self.G, self.GW), p = (
             (np.asarray(part)[0] for part in as_dense(forms.dynamics)),
             1 + self.s,
         )
         self.M, self.S = np.asarray(forms.M)[0], np.asarray(forms.M)[-1, :p, :p]
-        self.rows = _rows(problem, jax.device_get(forms), np.asarray(k))
+        self.rows = _rows(problem, forms, np.asarray(chance.safety_factors(forms)))
 
     def regulator(self) -> Regulator:
-        return regulate(*_without_offsets(self.forms))
+        return regulate(*without_offsets(self.forms))
 
     def closing(self, K: np.ndarray) -> np.ndarray:
         """From (1, ξ) to (1, ξ, u)."""
@@ -104,9 +93,6 @@ class Tail:
         # μ² + σ² is at most the largest second moment, and then μ + k σ at most this.
         slope = row.slope @ close
         return math.sqrt((1 + row.k**2) * largest(np.outer(slope, slope), region))
-
-
-_without_offsets = helper_program(without_offsets)
 
 
 def _rows(problem: Problem, forms: Any, k: np.ndarray) -> list[Row]:
@@ -152,7 +138,8 @@ def largest(form: np.ndarray, region: TerminalSet, terms: np.ndarray | None = No
     seen, unseen = whitening(region.P)
     terms = abs(form) if terms is None else terms
     # Along what the set leaves free, the form must be concave, and is maximised out.
-    basis = scipy.linalg.block_diag(1, np.hstack([seen, unseen]))
+    basis = np.pad(np.hstack([seen, unseen]), (1, 0))
+    basis[0, 0] = 1
     form, terms, kept = basis.T @ form @ basis, abs(basis).T @ terms @ abs(basis), 1 + seen.shape[1]
     form = np.where(
         abs(form) > ROUND_OFF * np.sqrt(np.outer(np.diag(terms), np.diag(terms))), form, 0
@@ -175,6 +162,8 @@ def largest(form: np.ndarray, region: TerminalSet, terms: np.ndarray | None = No
 
     # Any margin gives a bound. The best is below the one that would serve if H were a multiple of
     # P.
+    from scipy.optimize import minimize_scalar  # slow to import, and seldom needed
+
     top = math.log(pulls.sum() / region.alpha) / 2
-    best = scipy.optimize.minimize_scalar(dual, bounds=(top - 40, top + 1), options={"xatol": 1e-9})
+    best = minimize_scalar(dual, bounds=(top - 40, top + 1), options={"xatol": 1e-9})
     return float(form[0, 0] + best.fun)

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-import scipy.optimize
 
+from ..backend.engine import on_host
 from ..checks import is_traced
 from ..model.constraints import Bounded, Constraint
 from ..model.cost import Cost
@@ -32,6 +32,11 @@ def with_terminal(problem: Problem) -> Problem:
     kept = [each for each in problem.constraints if not _is_terminal_set(each)]
     problem = problem.replace(constraints=kept, cost=_with_S(problem.cost, None))
     _refuse([*conditions.time_invariance(problem), *conditions.shift_invariance(problem)])
+    S, added = on_host(_weight_and_set, problem)
+    return problem.replace(cost=_with_S(problem.cost, S), constraints=[*kept, *added])
+
+
+def _weight_and_set(problem: Problem) -> tuple[np.ndarray, list[Constraint]]:
     tail = Tail(problem)
     _refuse(list(conditions.equilibrium(problem, tail)))
     regulator = tail.regulator()
@@ -42,7 +47,7 @@ def with_terminal(problem: Problem) -> Problem:
     if region is None:
         if tail.following(P, K)[0, 1:].any():
             P = P + _EXTRA_WEIGHT * tail.summed(np.diag(np.diag(P)), K)
-        return problem.replace(cost=_with_S(problem.cost, _narrowed(problem, P)))
+        return _narrowed(problem, P), []
 
     if reason := next(conditions.invariance(tail, K, region), None):
         raise InputError(
@@ -55,9 +60,7 @@ def with_terminal(problem: Problem) -> Problem:
     centre = np.concatenate([problem.cost.x_ref, *[problem.cost.u_ref] * problem.lags])[: len(H)]
     upper = region.alpha - centre @ H @ centre
     added = Constraint("terminal", H=H, f=-2 * H @ centre, upper=upper, name="terminal set")
-    return problem.replace(
-        cost=_with_S(problem.cost, _narrowed(problem, P)), constraints=[*kept, added]
-    )
+    return _narrowed(problem, P), [added]
 
 
 def _is_terminal_set(constraint: Bounded) -> bool:
@@ -127,5 +130,7 @@ def _largest_bound(tail: Tail, K: np.ndarray, P: np.ndarray, row: Row) -> float:
     def excess(log_alpha: float) -> float:
         return tail.largest_value(row, K, TerminalSet(P, math.exp(log_alpha))) - row.bound
 
+    from scipy.optimize import brentq  # slow to import, and seldom needed
+
     ends = (sign * _SEARCH_RANGE - math.log(reach) for sign in (-1, 1))
-    return math.exp(scipy.optimize.brentq(excess, *ends, xtol=ROUND_OFF**1.5))
+    return math.exp(brentq(excess, *ends, xtol=ROUND_OFF**1.5))

@@ -1,11 +1,17 @@
-"""Dense linear algebra that is quick on small matrices, where library calls cost more than sums."""
+"""Dense linear algebra that is quick on small matrices, under either engine.
+
+In compiled code a call to a library costs more than such sums. On NumPy it is the other way round.
+"""
 
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from . import flow
+from .derivatives import stop_gradient
+from .engine import on_numpy, xp
+from .indexing import entry
 from .kernel import LARGEST_REDUCTION, kernel
 
 # Past this size, a call to LAPACK factorises faster than a loop in a kernel.
@@ -16,7 +22,7 @@ _ZERO_PIVOT = 1e-13
 
 def mm(a: Float[Array, "*rows k"], b: Float[Array, "k j"]) -> Float[Array, "*rows j"]:
     """a b, for one matrix `a` or a stack of them."""
-    if a.size * b.shape[1] > LARGEST_REDUCTION:
+    if on_numpy() or a.size * b.shape[1] > LARGEST_REDUCTION:
         return a @ b
     return (a[..., None] * b.reshape((1,) * (a.ndim - 1) + b.shape)).sum(axis=-2)
 
@@ -28,12 +34,12 @@ def sandwich(a: Float[Array, "i k"], middle: Float[Array, "k k"]) -> Float[Array
 
 def mv(a: Float[Array, "*#batch i k"], x: Float[Array, "*#batch k"]) -> Float[Array, "*batch i"]:
     """a x."""
-    return (a * x[..., None, :]).sum(axis=-1)
+    return (a @ x[..., None])[..., 0] if on_numpy() else (a * x[..., None, :]).sum(axis=-1)
 
 
 def vm(x: Float[Array, "*#batch k"], a: Float[Array, "*#batch k j"]) -> Float[Array, "*batch j"]:
     """x'a."""
-    return (x[..., :, None] * a).sum(axis=-2)
+    return (x[..., None, :] @ a)[..., 0, :] if on_numpy() else (x[..., :, None] * a).sum(axis=-2)
 
 
 def outer(x: Float[Array, "*batch i"], y: Float[Array, "*batch j"]) -> Float[Array, "*batch i j"]:
@@ -45,35 +51,57 @@ def symmetric(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
 
 
 def diagonal(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
-    on = jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=bool), a.shape)
-    return jnp.where(on, a, 0).sum(axis=-1)
+    if on_numpy():
+        return a.diagonal(0, -2, -1)
+    on = xp.broadcast_to(xp.eye(a.shape[-1], dtype=bool), a.shape)
+    return xp.where(on, a, 0).sum(axis=-1)
 
 
 def padded(a: Array, *widths: tuple[int, int]) -> Array:
     """Zeros before and after the last axes."""
-    return jnp.pad(a, [(0, 0)] * (a.ndim - len(widths)) + list(widths))
+    widths = ((0, 0),) * (a.ndim - len(widths)) + widths
+    if not on_numpy():
+        return xp.pad(a, widths)
+    # NumPy's own `pad` takes ten times as long.
+    sides = list(zip(widths, a.shape, strict=True))
+    whole = xp.zeros([before + n + after for (before, after), n in sides], a.dtype)
+    whole[tuple([slice(before, before + n) for (before, _), n in sides])] = a
+    return whole
+
+
+def block_diagonal(a: Float[Array, "i i"], b: Float[Array, "j j"]) -> Float[Array, "i+j i+j"]:
+    return padded(a, *[(0, len(b))] * 2) + padded(b, *[(len(a), 0)] * 2)
 
 
 def ratio(a: Any, b: Any) -> Array:
     """a / b, and zero where b is."""
-    return jnp.where(b != 0, a, 0) / jnp.where(b != 0, b, 1)
+    return xp.where(b != 0, a, 0) / xp.where(b != 0, b, 1)
 
 
 def select(condition: Bool[Array, ""], a: Any, b: Any) -> Any:
     """The tree `a` if `condition` holds, else `b`."""
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+    return jax.tree.map(lambda x, y: xp.where(condition, x, y), a, b)
 
 
 def root_of(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """L with L L' = cov. It is Cholesky's factor, with zero columns where `cov` is singular."""
-    index = jnp.arange(len(cov))
+    index = xp.arange(len(cov))
 
     def column(rest: Array, k: Array) -> tuple[Array, Array]:
         live = rest[k, k] > _ZERO_PIVOT * cov[k, k]
-        part = jnp.where(live & (index >= k), rest[k], 0) / jnp.sqrt(jnp.where(live, rest[k, k], 1))
-        return rest - jnp.outer(part, part), part
+        part = xp.where(live & (index >= k), rest[k], 0) / xp.sqrt(xp.where(live, rest[k, k], 1))
+        return rest - xp.outer(part, part), part
 
-    return jax.lax.scan(column, cov, index)[1].T
+    return flow.scan(column, cov, index)[1].T
+
+
+def lower_inverse(factor: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """The inverse of a lower triangular matrix, by substitution."""
+    identity = xp.eye(factor.shape[-1])
+    if on_numpy():  # elimination has nothing to do on an upper triangle, so it never pivots
+        return xp.linalg.solve(factor.mT, identity).mT
+    identity = xp.broadcast_to(identity, factor.shape)
+    return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
 
 
 def whiten(
@@ -85,39 +113,34 @@ def whiten(
     leaves zero, its row is left out. Unlike an eigenvalue cut-off, this does not depend on units.
     """
     n = len(a)
-    index = jnp.arange(n)
+    index = xp.arange(n)
 
     def eliminate(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, pivots = state
-        row = jax.lax.dynamic_index_in_dim(rows, k, keepdims=False, allow_negative_indices=False)
-        pivot, least = (
-            jax.lax.dynamic_index_in_dim(x, k, keepdims=False, allow_negative_indices=False)
-            for x in (row, floor)
-        )
-        raised = jnp.where(pivot > least, pivot, least)
-        row = row * jnp.where(raised > 0, 1 / jnp.sqrt(jnp.where(raised > 0, raised, 1)), 0)
-        rest = rows - outer(jnp.where(index > k, row[:n], 0), row)
+        row = entry(rows, k)
+        pivot, least = entry(row, k), entry(floor, k)
+        raised = xp.where(pivot > least, pivot, least)
+        row = row * xp.where(raised > 0, 1 / xp.sqrt(xp.where(raised > 0, raised, 1)), 0)
+        rest = rows - outer(xp.where(index > k, row[:n], 0), row)
         here = index == k
-        return jnp.where(here[:, None], row[None], rest), jnp.where(here, pivot, pivots)
+        return xp.where(here[:, None], row[None], rest), xp.where(here, pivot, pivots)
 
     def by_loop() -> tuple[Array, Array]:
-        state = jnp.concatenate([a, jnp.eye(n)], axis=1), jnp.zeros(n)
-        rows, pivots = eliminate(0, state) if n == 1 else jax.lax.fori_loop(0, n, eliminate, state)
+        state = xp.concatenate([a, xp.eye(n)], axis=1), xp.zeros(n)
+        rows, pivots = eliminate(0, state) if n == 1 else flow.fori_loop(0, n, eliminate, state)
         return rows[:, n:], pivots
 
     if n == 0:
         return a, floor
-    if n <= _LARGEST_LOOP:
+    if n <= _LARGEST_LOOP and not on_numpy():
         return kernel(by_loop)()
-    # The first factorisation only decides the branch, so its NaNs must stay out of gradients.
-    found = jnp.diag(jnp.linalg.cholesky(jax.lax.stop_gradient(a))) ** 2
-    regular = jnp.all(
-        found > (1 - _ZERO_PIVOT) * floor
-    )  # one that is at its floor needs no raising
+    # This factorisation only decides the branch, so its NaNs must stay out of gradients.
+    trial = xp.linalg.cholesky(stop_gradient(a))
+    # A pivot that is at its floor needs no raising.
+    regular = (diagonal(trial) ** 2 > (1 - _ZERO_PIVOT) * floor).all()
 
     def by_lapack() -> tuple[Array, Array]:
-        factor = jnp.linalg.cholesky(jnp.where(regular, a, jnp.eye(n)))
-        inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(n), lower=True)
-        return inverse, jnp.diag(factor) ** 2
+        factor = trial if on_numpy() else xp.linalg.cholesky(xp.where(regular, a, xp.eye(n)))
+        return lower_inverse(factor), diagonal(factor) ** 2
 
-    return jax.lax.cond(regular, by_lapack, by_loop)
+    return flow.cond(regular, by_lapack, by_loop)

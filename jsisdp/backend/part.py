@@ -3,7 +3,6 @@
 from typing import Any, TypeVar
 
 import equinox as eqx
-import jax
 
 
 class Part(eqx.Module):
@@ -24,21 +23,3 @@ def replaced(module: _Module, **changes: Any) -> _Module:
     copy = object.__new__(type(module))
     copy.__dict__.update(module.__dict__, **changes)
     return copy
-
-
-@jax.tree_util.register_pytree_node_class
-class Memo:
-    """A Python object that travels with a tree, and is forgotten if JAX takes the tree apart.
-
-    So what it says of the tree cannot outlive a change by `jit`, `tree.map` or `tree_at`.
-    """
-
-    def __init__(self, value: Any = None):
-        self.value = value
-
-    def tree_flatten(self) -> tuple[tuple[()], None]:
-        return (), None
-
-    @classmethod
-    def tree_unflatten(cls, *_: Any) -> "Memo":
-        return cls()

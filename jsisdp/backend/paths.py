@@ -4,8 +4,9 @@ import functools
 import math
 from collections.abc import Callable
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from .engine import on_numpy, xp
 
 # Up to this many coordinates, arithmetic is written out one by one. Past it, a product is faster.
 _FEW_COORDINATES = 8
@@ -21,26 +22,30 @@ NUMBERS_IN_A_CHUNK = 5 * 2**18
 
 # An array whose last axis is the paths, or the list of its rows.
 Coordinates = Array | list[Array]
+# Multiplies a matrix and a vector: `matvec` under `vmap`, or `linalg.mv` in a kernel.
+Product = Callable[[Array, Array], Array]
 
 
 def matvec(matrix: Float[Array, "i k"], vector: Float[Array, " k"]) -> Float[Array, " i"]:
     """matrix @ vector. Written out when small, it vectorises across the paths under `vmap`."""
-    if matrix.shape[1] > _FEW_COORDINATES:
+    if on_numpy() or matrix.shape[1] > _FEW_COORDINATES:
         return matrix @ vector
     terms = [matrix[:, k] * vector[k] for k in range(matrix.shape[1])]
     return sum(terms[1:], terms[0])
 
 
-def quadratic_form(weight: Float[Array, "k k"], vector: Float[Array, " k"]) -> Float[Array, ""]:
+def quadratic_form(
+    weight: Float[Array, "k k"], vector: Float[Array, " k"], product: Product = matvec
+) -> Float[Array, ""]:
     """vector' weight vector, likewise."""
-    return matvec(matvec(weight, vector)[None], vector)[0]
+    return product(product(weight, vector)[None], vector)[0]
 
 
 def largest_magnitude(array: Float[Array, " k"]) -> Float[Array, ""]:
     """The largest absolute value, likewise."""
     if len(array) > _FEW_COORDINATES:
         return abs(array).max()
-    return functools.reduce(jnp.maximum, split_coordinates(abs(array)))
+    return functools.reduce(xp.maximum, split_coordinates(abs(array)))
 
 
 def split_coordinates(array: Array) -> Coordinates:
@@ -49,16 +54,16 @@ def split_coordinates(array: Array) -> Coordinates:
 
 
 def sum_over_paths(array: Float[Array, "*rows paths"]) -> Float[Array, "*rows"]:
-    return _partly_reduced(jnp.add, array).sum(axis=-1)
+    return _partly_reduced(xp.add, array).sum(axis=-1)
 
 
 def max_over_paths(array: Float[Array, "*rows paths"]) -> Float[Array, "*rows"]:
-    return _partly_reduced(jnp.maximum, array).max(axis=-1)
+    return _partly_reduced(xp.maximum, array).max(axis=-1)
 
 
 def _partly_reduced(combine: Callable[[Array, Array], Array], array: Array) -> Array:
     """Combine slices of the last axis. That vectorises, and leaves less for a slow reduction."""
-    return functools.reduce(combine, jnp.split(array, math.gcd(array.shape[-1], _LANES), axis=-1))
+    return functools.reduce(combine, xp.split(array, math.gcd(array.shape[-1], _LANES), axis=-1))
 
 
 def second_moment(x: Float[Array, "d paths"], share: Float[Array, " paths"]) -> Float[Array, "d d"]:
@@ -67,7 +72,7 @@ def second_moment(x: Float[Array, "d paths"], share: Float[Array, " paths"]) -> 
         return (x * share[None]) @ x.T
     # XLA computes the two triangles once, if they are written alike.
     pairs = [[sorted((i, j)) for j in range(len(x))] for i in range(len(x))]
-    return jnp.array([[sum_over_paths(x[i] * x[j] * share) for i, j in row] for row in pairs])
+    return xp.array([[sum_over_paths(x[i] * x[j] * share) for i, j in row] for row in pairs])
 
 
 def rounded_chunk(paths: int) -> int:

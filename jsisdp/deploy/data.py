@@ -2,19 +2,19 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..backend import flow
+from ..backend.engine import xp
+from ..backend.indexing import take
 from ..backend.linalg import root_of
 from ..backend.part import replaced
-from ..backend.programs import helper_program
-from ..forms.forms import Start, take
+from ..forms.forms import Start
 from ..forms.stationary import with_terminal_weight
 from ..forms.window import build
 from ..loop.kalman import prior
-from ..loop.limits import Limits, limits_at
+from ..loop.limits import limits_at
 from ..loop.offset_free import retargeting, under_load
 from ..model.ambiguity import largest_member
 from ..model.changes import Aims, matrices_vary, vectors_vary, with_aims, without_start
@@ -62,7 +62,7 @@ def require_exportable(problem: Problem) -> None:
 
 
 def data_of(problem: Problem, max_iterations: int | None) -> Data:
-    """For a problem that `require_exportable` accepts."""
+    """For a problem that `require_exportable` accepts. It is for use `on_host`."""
     d, m, observer = problem.system.d, problem.system.m, problem.observer
     arrays, riccati_error = _program_arrays(problem)
     if not riccati_error <= _RICCATI_ERROR:
@@ -73,11 +73,14 @@ def data_of(problem: Problem, max_iterations: int | None) -> Data:
     rows, variables = len(arrays["NORMS"]), problem.horizon * m
     slots, memory = min(rows, variables), np.asarray(first_memory(problem))
     estimate = np.zeros(d) if problem.x0 is None else np.asarray(problem.x0)
-    arrays |= {"X_REF": np.asarray(problem.cost.x_ref), "U_REF": np.asarray(problem.cost.u_ref)}
-    arrays |= {"FIRST_MEMORY": memory, "FIRST_ESTIMATE": estimate}
-    arrays |= _limit_arrays(jax.device_get(_limits(problem)), m)
+    arrays = arrays | {
+        "X_REF": np.asarray(problem.cost.x_ref),
+        "U_REF": np.asarray(problem.cost.u_ref),
+    }
+    arrays = arrays | {"FIRST_MEMORY": memory, "FIRST_ESTIMATE": estimate}
+    arrays = arrays | _limit_arrays(limits_at(problem, 0), m)
     if observer is not None:
-        arrays |= jax.device_get(_filter_arrays(problem, estimate))
+        arrays = arrays | _filter_arrays(problem, estimate)
     sensor = np.eye(d) if observer is None else np.asarray(observer.H)
     estimated, coupled = len(arrays["FIRST_ESTIMATE"]), len(arrays.get("LIMIT_LOWER", ()))
     sizes = {
@@ -95,8 +98,11 @@ def data_of(problem: Problem, max_iterations: int | None) -> Data:
         "MOST_ITERATIONS": max_iterations or _iteration_limit(slots, rows),
     }
     private = {"CONSTRAINTS": len(problem.names), "NOISES": problem.system.q}
-    private |= {"COUPLED_LIMITS": coupled, "LIMIT_ITERATIONS": _iteration_limit(m, coupled)}
-    system = jax.device_get(problem.system)
+    private = private | {
+        "COUPLED_LIMITS": coupled,
+        "LIMIT_ITERATIONS": _iteration_limit(m, coupled),
+    }
+    system = problem.system
     example: dict[str, Any] = {"A": system.A, "B": system.B, "OFFSET": system.c, "SENSOR": sensor}
     return Data(sizes, private, arrays, example)
 
@@ -117,7 +123,7 @@ def _program_arrays(problem: Problem) -> tuple[Arrays, float]:
     # A row sees only the inputs before it, so the zeros at its end are left out.
     kept = np.cumsum(np.asarray(V)[:, ::-1] != 0, axis=1)[:, ::-1] > 0
     constraint_of = {row: column for step in layout.table for column, row in enumerate(step)}
-    lower, upper, penalty = jax.device_get(bounds)
+    lower, upper, penalty = bounds
     arrays = {
         "STARTS": np.r_[0, np.cumsum(kept.sum(axis=1))],
         "SLOPES": np.asarray(V)[kept],
@@ -134,14 +140,13 @@ def _program_arrays(problem: Problem) -> tuple[Arrays, float]:
     return arrays, float(prepared.riccati_error)
 
 
-@helper_program
 def _prepared(problem: Problem) -> tuple[Prepared, Array, tuple[Array, ...]]:
     prepared, s, (d, m) = prepare(problem), problem.state_size, problem.system.B.shape
     at_origin = with_aims(
-        with_terminal_weight(problem), Aims(jnp.zeros(d), jnp.zeros(m), problem.system.c)
+        with_terminal_weight(problem), Aims(xp.zeros(d), xp.zeros(m), problem.system.c)
     )
     forms = build(
-        at_origin, Start(jnp.zeros(s), jnp.zeros((s, s))), 0, largest_member(problem.ambiguity)
+        at_origin, Start(xp.zeros(s), xp.zeros((s, s))), 0, largest_member(problem.ambiguity)
     )
     bounds = tuple(take(part, kept_rows(forms.layout)) for part in forms.bounds)
     return prepared, whitened_rows(forms, prepared.sweep.law).V, bounds
@@ -158,7 +163,6 @@ def _free_lines(problem: Problem, prepared: Prepared, d: int, m: int) -> np.ndar
     return np.vstack([constant, of_state[:d], of_loads, of_memory, of_references])
 
 
-@helper_program
 def _free_outputs(problem: Problem, prepared: Prepared, causes: Array) -> Array:
     """At a zero state, for each (x_ref, u_ref, load). Only the first has the problem's offsets, so
     that the others are exactly linear.
@@ -183,15 +187,10 @@ def _free_outputs(problem: Problem, prepared: Prepared, causes: Array) -> Array:
             aims = under_load(own, retargeting(own, observer), aims, cause[d + m :])
         window = window_at(prepared, with_aims(own, aims), 0)
         origin, s = window.first.origins[0], problem.state_size
-        from_origin = jnp.concatenate([window.offsets, origin[s:]])
+        from_origin = xp.concatenate([window.offsets, origin[s:]])
         return window.free + from_origin - origin[:s] @ prepared.matrices.from_state
 
-    return jax.lax.map(outputs, causes)
-
-
-@helper_program
-def _limits(problem: Problem) -> Limits:
-    return limits_at(problem, 0)
+    return flow.each(outputs, causes)
 
 
 def _limit_arrays(limits: Any, m: int) -> Arrays:
@@ -213,25 +212,21 @@ def _limit_arrays(limits: Any, m: int) -> Arrays:
     }
 
 
-@helper_program
 def _filter_arrays(problem: Problem, x0: Array) -> dict[str, Array]:
     d, observer = problem.system.d, problem.observer
     assert observer is not None
     belief = prior(
-        problem, observer, x0, jnp.zeros((d, d)) if problem.x0_cov is None else problem.x0_cov
+        problem, observer, x0, xp.zeros((d, d)) if problem.x0_cov is None else problem.x0_cov
     )
     (F, G), loads = problem.system.matrices(0), len(belief.mean) - d
-    maps = jnp.concatenate([F[None], jnp.tensordot(root_of(problem.ambiguity.nominal).T, G, 1)])
-    of_load = (
-        jnp.zeros((len(maps), d + loads, loads))
-        .at[0]
-        .set(jnp.concatenate([F[:, 1 + d :][:, :loads], jnp.eye(loads)]))
-    )
-    maps = jnp.pad(maps, ((0, 0), (0, loads), (0, 0)))
+    maps = xp.concatenate([F[None], xp.tensordot(root_of(problem.ambiguity.nominal).T, G, 1)])
+    of_load = xp.concatenate([F[:, 1 + d :][:, :loads], xp.eye(loads)])
+    of_load = xp.pad(of_load[None], ((0, len(maps) - 1), (0, 0), (0, 0)))
+    maps = xp.pad(maps, ((0, 0), (0, loads), (0, 0)))
     return {
-        "PLANT": jnp.concatenate([maps[..., : 1 + d], of_load, maps[..., 1 + d :]], axis=2),
+        "PLANT": xp.concatenate([maps[..., : 1 + d], of_load, maps[..., 1 + d :]], axis=2),
         "DRIFT": belief.drift,
-        "SENSOR": jnp.pad(observer.H, ((0, 0), (0, loads))),
+        "SENSOR": xp.pad(observer.H, ((0, 0), (0, loads))),
         "SENSOR_COV": observer.cov,
         "FIRST_ESTIMATE": belief.mean,
         "FIRST_COV": belief.cov,

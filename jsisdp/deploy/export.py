@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..backend.engine import on_host
 from ..backend.part import replaced
 from ..checks import count, is_traced
 from ..files import replacing
@@ -67,7 +68,7 @@ def checked_data(problem: Problem, observer: Observer | None, max_iterations: An
     if max_iterations is not None:
         max_iterations = count("max_iterations", max_iterations, most=_MOST_ITERATIONS)
     require_exportable(problem)
-    return data_of(problem, max_iterations)
+    return on_host(lambda problem: data_of(problem, max_iterations), problem)
 
 
 def _checked_name(name: Any) -> str:

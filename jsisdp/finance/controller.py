@@ -48,7 +48,7 @@ def first_trade(
         horizon=len(multipliers) - 1,
         in_use=np.arange(size) < n,
     )
-    warm = Warm(jax.device_put(np.pad(multipliers, ((0, 0), (0, size + 1 - n)))), None)
+    warm = Warm(np.pad(multipliers, ((0, 0), (0, size + 1 - n))), None)
     plan = plan_from(problem, *checked_start(problem, None), warm, checked_options(problem, {}))
     if not plan.ok:
         return Trade(None, np.zeros_like(multipliers))

@@ -13,11 +13,11 @@ for the one aim that lies 1 / (2ω) above the mean it brings about.
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..backend import flow
+from ..backend.engine import program, xp
 from ..checks import count, is_traced, real, require_memory, scalar
 from ..io.samples import fit
 from ..model.ambiguity import Scaled
@@ -101,7 +101,7 @@ def efficient_frontier(problem: Problem, targets: Any) -> Frontier:
     return _frontier(problem, targets)
 
 
-@jax.jit
+@program()
 def _frontier(problem: Problem, targets: Float[Array, " targets"]) -> Frontier:
     others = [constraint for constraint in problem.constraints if constraint.name != _TARGET]
 
@@ -110,7 +110,7 @@ def _frontier(problem: Problem, targets: Float[Array, " targets"]) -> Frontier:
         plan = solve(problem.replace(cost=cost, constraints=[*others, _target_constraint(target)]))
         return Frontier(plan.mean[-1, 0], plan.cov[-1, 0, 0], plan.u0, plan.status)
 
-    return jax.vmap(point)(targets)
+    return flow.vmap(point)(targets)
 
 
 def _target_constraint(target: Any) -> Constraint:
@@ -169,18 +169,18 @@ def _aim(system: System, ambiguity: Scaled, horizon: int, wealth: Any, aversion:
     left of e, and `square` its second moment.
     """
     # The means and the second moments of (e, P).
-    means = jnp.append(system.A, system.B)
-    loadings = jnp.concatenate([system.C[:, 0], system.D[:, 0]], axis=1)
-    second = jnp.outer(means, means) + ambiguity.gamma * loadings.T @ ambiguity.cov @ loadings
+    means = xp.append(system.A, system.B)
+    loadings = xp.concatenate([system.C[:, 0], system.D[:, 0]], axis=1)
+    second = xp.outer(means, means) + ambiguity.gamma * loadings.T @ ambiguity.cov @ loadings
     # At unit diagonal, the cut-off drops duplicated assets and keeps quiet ones.
-    size = jnp.sqrt(jnp.diag(second)[1:])
-    size = jnp.where(size > 0, size, 1)
-    units = jnp.outer(size, size)
-    inverse = jnp.linalg.pinv(second[1:, 1:] / units, rtol=_ZERO_MOMENT) / units
+    size = xp.sqrt(xp.diag(second)[1:])
+    size = xp.where(size > 0, size, 1)
+    units = xp.outer(size, size)
+    inverse = xp.linalg.pinv(second[1:, 1:] / units, rtol=_ZERO_MOMENT) / units
     premium, cross = means[1:], second[0, 1:]
     drift = means[0] - premium @ inverse @ cross
     square = second[0, 0] - cross @ inverse @ cross
-    decay = (drift**2 / square) ** jnp.arange(horizon)
+    decay = (drift**2 / square) ** xp.arange(horizon)
     shortfall = 1 - premium @ inverse @ premium * decay.sum()
     if not is_traced(shortfall) and not (shortfall > _LEAST_SHORTFALL and square > _ZERO_MOMENT):
         raise InputError(

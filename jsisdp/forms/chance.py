@@ -8,12 +8,13 @@ probability at most ε under every law with those moments exactly when
 So a risk pulls each of the row's bounds in by the margin k σ. A row with no risk has k = 0.
 """
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..backend.engine import xp
+from ..backend.indexing import take
 from ..backend.linalg import mv
-from .forms import Bounds, Forms, join, take
+from .forms import Bounds, Forms, join
 from .moments import Moments, expectation, row_values
 
 Rows = Float[Array, " R"]
@@ -23,18 +24,18 @@ def safety_factors(forms: Forms) -> Rows:
     """k, for every row."""
     source = np.full(len(forms.offsets), len(forms.risks))
     source[[row for row, _ in forms.layout.chances]] = np.arange(len(forms.risks))
-    return take(jnp.append(jnp.sqrt((1 - forms.risks) / forms.risks), 0), source)
+    return take(xp.append(xp.sqrt((1 - forms.risks) / forms.risks), 0), source)
 
 
 def variances(forms: Forms, moments: Moments) -> Rows:
     """σ² for the linear rows, and zero for the quadratic ones, which take no risk."""
     linear = (forms.linear * mv(moments.cov[:, None], forms.linear)).sum(axis=-1)
-    return join(linear, jnp.zeros(len(forms.quadratic)))
+    return join(linear, xp.zeros(len(forms.quadratic)))
 
 
 def root(variance: Rows) -> Rows:
     """The deviation for each variance. Where it is zero, so is its derivative."""
-    return jnp.where(variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance)))
+    return xp.where(variance <= 0, 0, xp.sqrt(xp.where(variance <= 0, 1, variance)))
 
 
 def deviations(forms: Forms, moments: Moments) -> Rows:

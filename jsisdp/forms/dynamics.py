@@ -15,9 +15,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..backend.engine import xp
 from ..backend.linalg import diagonal, mm, mv, outer, padded, sandwich, symmetric, vm
 from ..model.channels import ChannelSystem
 from ..model.system import System
@@ -39,9 +39,9 @@ class Dense(NamedTuple):
 
     def under(self, W: Float[Array, "... q q"]) -> "Dense":
         """The same plant with the noise covariance `W`, or one for each stage."""
-        W = jnp.broadcast_to(symmetric(W), self.F.shape[:-2] + W.shape[-2:])
+        W = xp.broadcast_to(symmetric(W), self.F.shape[:-2] + W.shape[-2:])
         if W.shape[-1] > _FEW_NOISES:
-            return self._replace(GW=jnp.einsum("...jk,...pkz->...pjz", W, self.G))
+            return self._replace(GW=xp.einsum("...jk,...pkz->...pjz", W, self.G))
         return self._replace(GW=vm(W[..., None, :, :], self.G[..., None, :, :]))
 
     def reading(self, change: Callable[[Array], Array]) -> "Dense":
@@ -108,7 +108,7 @@ class Channels(NamedTuple):
     def G(self) -> Float[Array, "*T p q z"]:
         """Multiplied out, for the methods whose own work is larger than that."""
         terms = self.U[..., None] * self.V[..., None, :, :]
-        return terms if self.mix is None else jnp.einsum("...kj,...pkz->...pjz", self.mix, terms)
+        return terms if self.mix is None else xp.einsum("...kj,...pkz->...pjz", self.mix, terms)
 
     @property
     def GW(self) -> Float[Array, "*T p q z"]:
@@ -120,7 +120,7 @@ class Channels(NamedTuple):
         if mix is not None:
             mix = mix[0] if stages else mix  # it is the same at every stage
             coupling = symmetric(mm(mm(W, mix.T).mT, mix.T))
-        W, coupling = (jnp.broadcast_to(each, stages + each.shape[-2:]) for each in (W, coupling))
+        W, coupling = (xp.broadcast_to(each, stages + each.shape[-2:]) for each in (W, coupling))
         return self._replace(W=W, coupling=coupling)
 
     def reading(self, change: Callable[[Array], Array]) -> "Channels":
@@ -138,7 +138,7 @@ class Channels(NamedTuple):
 
     def noise_cost(self, P: Float[Array, "*k p p"]) -> Float[Array, "*k z z"]:
         priced = mm(mm(P, self.U).mT, self.U)
-        return mm(mm(jnp.broadcast_to(self.coupling, priced.shape) * priced, self.V).mT, self.V)
+        return mm(mm(xp.broadcast_to(self.coupling, priced.shape) * priced, self.V).mT, self.V)
 
     def noise_cost_of_one(self, P: Float[Array, "p p"]) -> Float[Array, " z"]:
         return vm(mv(self.coupling * sandwich(self.U.T, P), self.V[:, 0]), self.V)
@@ -166,9 +166,9 @@ def dynamics_of(system: System, times: Int[Any, "*T"]) -> Dynamics:
     if not isinstance(system, ChannelSystem):
         F, G = system.matrices(times)
         return Dense(F, G.swapaxes(-3, -2), G.swapaxes(-3, -2))
-    (U, V), stages = system.factors(times), jnp.shape(times)
-    mix = None if system.mix is None else jnp.broadcast_to(system.mix, stages + system.mix.shape)
-    W, coupling = (jnp.zeros((*stages, size, size)) for size in (system.q, U.shape[-1]))
+    (U, V), stages = system.factors(times), xp.shape(times)
+    mix = None if system.mix is None else xp.broadcast_to(system.mix, stages + system.mix.shape)
+    W, coupling = (xp.zeros((*stages, size, size)) for size in (system.q, U.shape[-1]))
     return Channels(system.mean_matrix(times), U, V, mix, W, coupling)
 
 
@@ -177,7 +177,7 @@ def as_dense(plant: Dynamics) -> Dense:
 
 
 def without_noise(plant: Dynamics) -> Dense:
-    none = jnp.zeros((*plant.F.shape[:-1], 0, plant.F.shape[-1]))
+    none = xp.zeros((*plant.F.shape[:-1], 0, plant.F.shape[-1]))
     return Dense(plant.F, none, none)
 
 

@@ -13,10 +13,11 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Shaped
 
+from ..backend.engine import xp
+from ..backend.indexing import take
 from .dynamics import Dynamics
 
 
@@ -35,16 +36,16 @@ class Bounds(NamedTuple):
     penalty: Float[Array, "*R"]
 
     def excess(self, values: Float[Array, " R"]) -> Float[Array, " R"]:
-        return jnp.maximum(jnp.maximum(values - self.upper, self.lower - values), 0)
+        return xp.maximum(xp.maximum(values - self.upper, self.lower - values), 0)
 
     def violation(self, excess: Float[Array, " R"]) -> Float[Array, ""]:
         """The largest excess of a hard row."""
-        return jnp.where(self.hard, excess, 0).max(initial=0)
+        return xp.where(self.hard, excess, 0).max(initial=0)
 
     @property
     def prices(self) -> Float[Array, " R"]:
         """What a unit of each row's excess adds to the cost."""
-        return jnp.where(self.hard, 0, self.penalty)
+        return xp.where(self.hard, 0, self.penalty)
 
     def charge(self, values: Float[Array, " R"]) -> Float[Array, ""]:
         """What the soft rows add to the cost."""
@@ -53,12 +54,12 @@ class Bounds(NamedTuple):
     @property
     def size(self) -> Float[Array, " R"]:
         """That of the bound nearer zero, so that 1e20 written for infinity does not count."""
-        nearer = jnp.minimum(abs(self.lower), abs(self.upper))
-        return jnp.where(nearer < jnp.inf, nearer, 0)
+        nearer = xp.minimum(abs(self.lower), abs(self.upper))
+        return xp.where(nearer < xp.inf, nearer, 0)
 
     @property
     def hard(self) -> Bool[Array, " R"]:
-        return self.penalty == jnp.inf
+        return self.penalty == xp.inf
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +70,10 @@ class Layout:
     on_input: tuple[bool, ...]  # for each row, whether it limits the input alone
     table: tuple[tuple[int, ...], ...]  # the row for each stage and named constraint, or -1
     chances: tuple[tuple[int, int], ...]  # the row and sign (+1: upper) of each chance constraint
+
+    @property
+    def chance_rows(self) -> np.ndarray:
+        return np.array(sorted({row for row, _ in self.chances}), dtype=int)
 
 
 class Forms(eqx.Module):
@@ -109,20 +114,10 @@ class Forms(eqx.Module):
 
 def join(linear: Shaped[Array, "T L"], quadratic: Shaped[Array, " K"]) -> Shaped[Array, " R"]:
     """The inverse of `Forms.split`."""
-    return jnp.concatenate([linear.ravel(), quadratic])
+    return xp.concatenate([linear.ravel(), quadratic])
 
 
 def over_time(forms: Forms, rows: Float[Array, " R"]) -> Float[Array, " R"]:
     """For each linear row, the largest entry that its constraint has at any stage."""
     linear, quadratic = forms.split(rows)
-    return join(jnp.broadcast_to(linear.max(axis=0, keepdims=True), linear.shape), quadratic)
-
-
-def take(array: Array, indices: Any) -> Array:
-    """The entries at fixed indices, by a slice where they are consecutive."""
-    indices = np.asarray(indices, dtype=int)
-    if indices.size == 0:
-        return jnp.zeros(indices.shape + array.shape[1:], array.dtype)
-    if indices.ndim == 1 and (np.diff(indices) == 1).all():
-        return array[indices[0] : indices[-1] + 1]
-    return array.at[indices].get(mode="promise_in_bounds")
+    return join(xp.broadcast_to(linear.max(axis=0, keepdims=True), linear.shape), quadratic)

@@ -7,11 +7,10 @@ The covariance is carried as such, not as a second moment, so a large mean costs
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..backend.kernel import scan
+from ..backend import flow
+from ..backend.engine import program, xp
 from ..backend.linalg import mv, outer, padded, sandwich, symmetric
 from .dynamics import Dynamics
 from .forms import Forms, Start, join
@@ -32,7 +31,7 @@ class Moments(NamedTuple):
 
 def closing(K: Float[Array, "m p"]) -> Float[Array, "z p"]:
     """The map from (1, x) to z."""
-    return jnp.concatenate([jnp.eye(K.shape[1]), K])
+    return xp.concatenate([xp.eye(K.shape[1]), K])
 
 
 def first_state(forms: Forms) -> Moments:
@@ -43,17 +42,17 @@ def first_state(forms: Forms) -> Moments:
 def with_one(start: Start) -> Moments:
     """The moments of (1, x), from those of x."""
     mean, cov = start
-    return Moments(jnp.concatenate([jnp.ones(1), mean]), padded(cov, (1, 0), (1, 0)))
+    return Moments(xp.concatenate([xp.ones(1), mean]), padded(cov, (1, 0), (1, 0)))
 
 
-@jax.jit
+@program()
 def means(forms: Forms, K: Gains) -> Float[Array, "T z"]:
     def step(x: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
         F, gain = stage
-        z = jnp.concatenate([x, mv(gain, x)])
+        z = xp.concatenate([x, mv(gain, x)])
         return mv(F, z), z
 
-    return scan(step, first_state(forms).mean, (forms.dynamics.F, K))[1]
+    return flow.kernel_scan(step, first_state(forms).mean, (forms.dynamics.F, K))[1]
 
 
 def next_cov(plant: Dynamics, z: Moments) -> Float[Array, "p p"]:
@@ -61,14 +60,16 @@ def next_cov(plant: Dynamics, z: Moments) -> Float[Array, "p p"]:
     return symmetric(sandwich(plant.F, z.cov) + plant.noise_cov(z.second))
 
 
-@jax.jit
+@program()
 def with_covariances(forms: Forms, K: Gains, mean: Float[Array, "T z"]) -> Moments:
     def step(cov: Array, stage: tuple[Dynamics, Array, Array]) -> tuple[Array, Array]:
         plant, gain, mean = stage
         z = Moments(mean, sandwich(closing(gain), cov))
         return next_cov(plant, z), z.cov
 
-    return Moments(mean, scan(step, first_state(forms).cov, (forms.dynamics, K, mean))[1])
+    return Moments(
+        mean, flow.kernel_scan(step, first_state(forms).cov, (forms.dynamics, K, mean))[1]
+    )
 
 
 def propagate(forms: Forms, K: Gains) -> Moments:
@@ -84,13 +85,13 @@ def at_quadratic_rows(forms: Forms, moments: Moments) -> Moments:
     return Moments(*map(forms.at_stages, moments))
 
 
-@jax.jit
+@program()
 def row_values(forms: Forms, moments: Moments) -> Float[Array, " R"]:
     quadratic = expectation(forms.quadratic, at_quadratic_rows(forms, moments))
     return join(mv(forms.linear, moments.mean), quadratic)
 
 
-@jax.jit
+@program()
 def row_sizes(forms: Forms, moments: Moments) -> Float[Array, " R"]:
     """The size of the terms that make up each row: the unit in which its excess is judged."""
     mean, cov = at_quadratic_rows(forms, moments)

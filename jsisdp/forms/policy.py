@@ -3,9 +3,9 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..backend.engine import xp
 from ..backend.linalg import mv, padded
 from ..checks import on_device, real
 from ..model.arrays import at_times, optional, shaped
@@ -36,14 +36,14 @@ def law_at(policy: Policy, times: Int[Any, "*times"], s: int) -> Float[Array, "*
     """K with u = K (1, x), for a state of length `s`."""
     gains = at_times(policy.gains, 2, times)
     offset = at_times(policy.feedforward, 1, times) - mv(gains, at_times(policy.mean, 1, times))
-    return padded(jnp.concatenate([offset[..., None], gains], -1), (0, s - gains.shape[-1]))
+    return padded(xp.concatenate([offset[..., None], gains], -1), (0, s - gains.shape[-1]))
 
 
 def in_forms(policy: Policy, forms: Forms) -> Float[Array, "T m p"]:
     """The same, for a window's coordinates, which are measured from its references."""
     s, origin = forms.s, forms.origin[:-1]
-    K = law_at(policy, jnp.arange(len(origin)), s)
-    K += padded((mv(K[..., 1:], origin[:, :s]) - origin[:, s:])[..., None], (0, s))
+    K = law_at(policy, xp.arange(len(origin)), s)
+    K = K + padded((mv(K[..., 1:], origin[:, :s]) - origin[:, s:])[..., None], (0, s))
     return padded(K, (0, 1), (0, 0), (0, 0))
 
 

@@ -8,11 +8,11 @@ with none at all is left at zero.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..backend.kernel import scan
+from ..backend import flow
+from ..backend.derivatives import stop_gradient
+from ..backend.engine import program, xp
 from ..backend.linalg import diagonal, mm, mv, symmetric, vm, whiten
 from .dynamics import Dynamics
 from .forms import Forms
@@ -58,13 +58,13 @@ def backward_step(
     """
     p = len(P)
     H = M + pull_back(plant, P)
-    size = jnp.sqrt(jax.lax.stop_gradient(abs(gross[1:])))
+    size = xp.sqrt(stop_gradient(abs(gross[1:])))
     terms = abs(diagonal(M)[p:]) + vm(size, abs(plant.F[1:, p:])) ** 2 + plant.noise_terms(size)
-    own = jax.lax.stop_gradient(diagonal(H)[p:])
-    floor = _RIDGE * jnp.where(own > _CANCELLED * terms, own, terms) + _ROUND_OFF * terms
+    own = stop_gradient(diagonal(H)[p:])
+    floor = _RIDGE * xp.where(own > _CANCELLED * terms, own, terms) + _ROUND_OFF * terms
     root, pivots = whiten(H[p:, p:], floor)
     half = mm(root, H[p:, :p])
-    singular, indefinite = jnp.any(pivots <= floor), jnp.any(pivots < -_NEGATIVE * terms)
+    singular, indefinite = xp.any(pivots <= floor), xp.any(pivots < -_NEGATIVE * terms)
     law = Law(-mm(root.T, half), root, H[p:, 0], diagonal(H), singular, indefinite)
     return symmetric(H[:p, :p] - mm(half.T, half)), law
 
@@ -80,19 +80,19 @@ class Sweep(NamedTuple):
         return expectation(self.P[0], first_state(forms))
 
 
-@jax.jit
+@program()
 def sweep(forms: Forms, multipliers: Float[Array, " K"]) -> Sweep:
     """Minimise the cost plus these multiples of the quadratic rows."""
     p = 1 + forms.s
 
     def step(carry: tuple[Array, Array], stage: tuple[Dynamics, Array, Array]) -> tuple:
         plant, M, acts = stage
-        added = vm(jnp.where(acts, multipliers, 0), forms.quadratic.reshape(-1, M.size))
+        added = vm(xp.where(acts, multipliers, 0), forms.quadratic.reshape(-1, M.size))
         P, law = backward_step(plant, M + added.reshape(M.shape), *carry)
         return (P, law.curvature[:p]), Sweep(law, P)
 
     stages = forms.dynamics, forms.M, forms.acts
-    return scan(step, (jnp.zeros((p, p)), jnp.zeros(p)), stages, reverse=True)[1]
+    return flow.kernel_scan(step, (xp.zeros((p, p)), xp.zeros(p)), stages, reverse=True)[1]
 
 
 def resweep(forms: Forms, known: Sweep) -> Sweep:
@@ -102,20 +102,22 @@ def resweep(forms: Forms, known: Sweep) -> Sweep:
     the first columns of K and P, which a vector recursion finds.
     """
     p = 1 + forms.s
-    first = jnp.arange(p) == 0
+    first = xp.arange(p) == 0
 
     def with_column(P: Array, column: Array) -> Array:
-        return jnp.where(first[None], column[:, None], jnp.where(first[:, None], column[None], P))
+        return xp.where(first[None], column[:, None], xp.where(first[:, None], column[None], P))
 
     def step(P: Array, stage: tuple[Dynamics, Array, Sweep]) -> tuple[Array, Sweep]:
         plant, M, (law, known_P) = stage
         h = M[0] + vm(mv(P, plant.F[:, 0]), plant.F) + plant.noise_cost_of_one(P)
-        K = jnp.where(first[None], -vm(mv(law.root, h[p:]), law.root)[:, None], law.K)
+        K = xp.where(first[None], -vm(mv(law.root, h[p:]), law.root)[:, None], law.K)
         P = with_column(known_P, h[:p] + vm(h[p:], K))
-        curvature = jnp.where(jnp.arange(len(h)) == 0, h, law.curvature)
+        curvature = xp.where(xp.arange(len(h)) == 0, h, law.curvature)
         return P, Sweep(law._replace(K=K, slope=h[p:], curvature=curvature), P)
 
-    return scan(step, jnp.zeros((p, p)), (forms.dynamics, forms.M, known), reverse=True)[1]
+    return flow.kernel_scan(step, xp.zeros((p, p)), (forms.dynamics, forms.M, known), reverse=True)[
+        1
+    ]
 
 
 class Response(NamedTuple):
@@ -126,7 +128,7 @@ class Response(NamedTuple):
     slope: Float[Array, "T m"]  # half the term's derivative in each input
 
 
-@jax.jit
+@program()
 def respond(forms: Forms, law: Law, term: Float[Array, "T z"]) -> Response:
     """The change in `law` that Σ_t term_t'z_t calls for, by a vector recursion."""
     p = 1 + forms.s
@@ -136,6 +138,6 @@ def respond(forms: Forms, law: Law, term: Float[Array, "T z"]) -> Response:
         h = term / 2 + vm(costate, F)
         return h[:p] + vm(h[p:], K), h[p:]
 
-    _, slope = scan(step, jnp.zeros(p), (forms.dynamics.F, law.K, term), reverse=True)
+    _, slope = flow.kernel_scan(step, xp.zeros(p), (forms.dynamics.F, law.K, term), reverse=True)
     half = mv(law.root, slope)
     return Response(-vm(half, law.root), (half**2).sum(), slope)

@@ -11,17 +11,16 @@ Policy iteration then converges quadratically from it.
 from collections.abc import Iterator
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..backend import flow
 from ..backend.codes import code
+from ..backend.derivatives import stop_gradient
+from ..backend.engine import program, xp
 from ..backend.kernel import kernel
 from ..backend.linalg import diagonal, padded, ratio, sandwich
 from ..backend.part import replaced
-from ..backend.programs import program
-from ..backend.sharding import on_any_mesh
 from ..model.ambiguity import Below, above_all
 from ..model.problem import Problem
 from ..status import HasStatus, InputError, Status
@@ -80,27 +79,28 @@ def under_ceiling(problem: Problem) -> Problem:
 
 
 def with_S(problem: Problem, S: Array) -> Problem:
-    return eqx.tree_at(lambda p: p.cost.S, problem, S, is_leaf=lambda x: x is None)
+    return replaced(problem, cost=replaced(problem.cost, S=S))
 
 
-@jax.jit
-@on_any_mesh
+def endless(problem: Problem) -> Problem:
+    """The problem with no constraints, in the shortest window in which an input acts."""
+    return replaced(problem, constraints=(), moves=None, horizon=1 + problem.delay)
+
+
 def last_stage(problem: Problem, W: Array) -> tuple[Dynamics, Float[Array, "z z"]]:
     """The last stage's plant and weight, with the offsets removed."""
     d = problem.system.d
     if d > MAX_STATES:
         raise InputError(f"system.A: the infinite horizon has a limit of {MAX_STATES} states.")
-    bare = with_S(problem, jnp.zeros((d, d))).replace(
-        constraints=(), moves=None, horizon=1 + problem.delay, observer=None
-    )
+    bare = with_S(endless(problem), xp.zeros((d, d)))
     s = bare.state_size
-    forms = build(bare, Start(jnp.zeros(s), jnp.zeros((s, s))), FOREVER, W)
+    forms = build(bare, Start(xp.zeros(s), xp.zeros((s, s))), FOREVER, W)
     return without_offsets(forms)
 
 
 def without_offsets(forms: Forms) -> tuple[Dynamics, Float[Array, "z z"]]:
     """The first stage's plant and weight."""
-    plant = first_stage(forms.dynamics).reading(lambda part: part.at[..., 0].set(0))
+    plant = first_stage(forms.dynamics).reading(lambda part: padded(part[..., 1:], (1, 0)))
     return plant, padded(forms.M[0, 1:, 1:], (1, 0), (1, 0))
 
 
@@ -108,25 +108,25 @@ def _operator(plant: Dynamics, K: Float[Array, "m p"]) -> Float[Array, "h h"]:
     """P ↦ E[(A + B K)' P (A + B K) + noise], on the upper triangles of the state blocks."""
     T = closing(K)[:, 1:]
     left, right = (
-        jnp.concatenate([plant.F[:, None], noise], axis=1)[1:] @ T for noise in (plant.G, plant.GW)
+        xp.concatenate([plant.F[:, None], noise], axis=1)[1:] @ T for noise in (plant.G, plant.GW)
     )
     i, j = np.triu_indices(T.shape[1])
-    pairs = jnp.einsum("arh,brh->hab", left[:, :, i], right[:, :, j])
+    pairs = xp.einsum("arh,brh->hab", left[:, :, i], right[:, :, j])
     return pairs[:, i, j] + pairs[:, j, i] * (i != j)[None]
 
 
 def _lyapunov(plant: Dynamics, K: Array, weight: Float[Array, "p p"]) -> Float[Array, "p p"]:
     """The sum of `weight` along the closed loop."""
     i, j = np.triu_indices(len(weight) - 1)
-    entries = jnp.linalg.solve(jnp.eye(len(i)) - _operator(plant, K), weight[1:, 1:][i, j])
+    entries = xp.linalg.solve(xp.eye(len(i)) - _operator(plant, K), weight[1:, 1:][i, j])
     place = np.zeros((len(weight) - 1,) * 2, dtype=int)
     place[i, j] = place[j, i] = np.arange(len(i))
     return padded(entries[place], (1, 0), (1, 0))
 
 
-@jax.jit
+@program()
 def decay_rate(plant: Dynamics, K: Array) -> Array:
-    return abs(jnp.linalg.eigvals(_operator(plant, padded(K, (1, 0))))).max()
+    return abs(xp.linalg.eigvals(_operator(plant, padded(K, (1, 0))))).max()
 
 
 def _greedy(plant: Dynamics, M: Array, P: Array) -> tuple[Array, Array]:
@@ -139,30 +139,29 @@ def _stabilise(plant: Dynamics, M: Array) -> tuple[Array, Array]:
     p = len(plant.F)
     # Every state must cost, or an unstable one could go unseen. Cheap inputs hasten the search.
     seen = diagonal(pull_back(plant, M[:p, :p]))[:p] + diagonal(M)[:p]
-    seen = jnp.where(seen > 0, seen, 1).at[0].set(0)
-    probe = padded(jnp.diag(seen), (0, len(M) - p), (0, len(M) - p))
+    seen = padded(xp.where(seen > 0, seen, 1)[1:], (1, 0))
+    probe = padded(xp.diag(seen), (0, len(M) - p), (0, len(M) - p))
 
     def iterate(P: Array, K: Array, count: Array) -> tuple[Array, Array]:
-        return jax.lax.fori_loop(0, count, lambda _, x: _greedy(plant, probe, x[0]), (P, K))
+        return flow.fori_loop(0, count, lambda _, x: _greedy(plant, probe, x[0]), (P, K))
 
     def burst(state: tuple) -> tuple:
         P, K, _, number = state
         P, K = kernel(iterate)(P, K, 4 << number)
-        certificate = _lyapunov(plant, K, jnp.diag(seen))[1:, 1:]
+        certificate = _lyapunov(plant, K, xp.diag(seen))[1:, 1:]
         scaled = diagonal(certificate) / seen[1:]
-        found = jnp.isfinite(jnp.linalg.cholesky(certificate)).all() & (scaled.min() > 0.5)
+        found = xp.isfinite(xp.linalg.cholesky(certificate)).all() & (scaled.min() > 0.5)
         return P, K, found & (scaled.min() < _LARGEST_GROWTH), number + 1
 
     def going(state: tuple) -> Array:
         P, _, found, number = state
-        return ~found & (number < _DOUBLINGS) & jnp.isfinite(P).all()
+        return ~found & (number < _DOUBLINGS) & xp.isfinite(P).all()
 
-    start = jnp.diag(seen), jnp.zeros((len(M) - p, p)), jnp.array(False), jnp.array(0)
-    return jax.lax.while_loop(going, burst, start)[1:3]
+    start = xp.diag(seen), xp.zeros((len(M) - p, p)), xp.array(False), xp.array(0)
+    return flow.while_loop(going, burst, start)[1:3]
 
 
 @program()
-@on_any_mesh
 def regulate(plant: Dynamics, M: Array) -> Regulator:
     def improve(plant: Dynamics, M: Array, K: Array) -> tuple[Array, Array, Array]:
         P = _lyapunov(plant, K, sandwich(closing(K).T, M))
@@ -173,22 +172,22 @@ def regulate(plant: Dynamics, M: Array) -> Regulator:
             abs(ratio(diagonal(P - following), diagonal(P) + _ROUND_OFF * diagonal(first))).max(),
         )
 
-    frozen = jax.lax.stop_gradient((plant, M))
+    frozen = stop_gradient((plant, M))
     K, found = _stabilise(*frozen)
-    K = jnp.where(found, K, 0)
+    K = xp.where(found, K, 0)
     first = _lyapunov(frozen[0], K, sandwich(closing(K).T, frozen[1]))
-    K, _, _ = jax.lax.while_loop(
+    K, _, _ = flow.while_loop(
         lambda state: found & (state[1] > _CONVERGED) & (state[2] < _POLICY_STEPS),
         lambda state: (*improve(*frozen, state[0])[1:], state[2] + 1),
-        (K, jnp.array(jnp.inf), 0),
+        (K, xp.array(xp.inf), xp.array(0)),
     )
     # Newton's map is flat at its fixed point, so two more steps carry the exact derivatives.
     P, K, error = improve(plant, M, improve(plant, M, K)[1])
-    status = jnp.where(error < _ACCURATE, code(Status.SOLVED), code(Status.INACCURATE))
-    status = jnp.where(found, status, code(Status.UNSTABILISABLE))
-    valid = jnp.isfinite(sum(part.sum() for part in (*plant.data, M)))
+    status = xp.where(error < _ACCURATE, code(Status.SOLVED), code(Status.INACCURATE))
+    status = xp.where(found, status, code(Status.UNSTABILISABLE))
+    valid = xp.isfinite(sum(part.sum() for part in (*plant.data, M)))
     return Regulator(
-        jnp.where(found, P[1:, 1:], jnp.inf),
-        jnp.where(found, K[:, 1:], 0),
-        jnp.where(valid, status, code(Status.INVALID_INPUT)),
+        xp.where(found, P[1:, 1:], xp.inf),
+        xp.where(found, K[:, 1:], 0),
+        xp.where(valid, status, code(Status.INVALID_INPUT)),
     )

@@ -13,7 +13,6 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..backend.paths import rounded_chunk
@@ -72,7 +71,6 @@ def _results(
 
 
 def _fetched(work: Work, job: Any, chunk: Range) -> Any:
-    job = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, job)
     return jax.device_get(work(job, *chunk))
 
 

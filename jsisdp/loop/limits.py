@@ -11,9 +11,11 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..backend import flow
+from ..backend.derivatives import custom_jvp, stop_gradient
+from ..backend.engine import xp
 from ..backend.kernel import kernel
 from ..model.constraints import Bounded, Box, Rows
 from ..model.problem import Problem
@@ -80,24 +82,24 @@ def project(
 
 def _rows_on_input(constraint: Bounded, d: int, m: int, time: Any) -> Rows:
     """The rows over the input alone, without a time axis. One that is no limit has no bounds."""
-    rows = constraint.rows(constraint.size(d, m), jnp.reshape(time, 1))
+    rows = constraint.rows(constraint.size(d, m), xp.reshape(time, 1))
     H, f, lower, upper = jax.tree.map(lambda array: array[0], rows)
     # Traced data escape the constructors' checks, and a NaN must not spread to the other limits.
-    is_limit = jnp.isfinite(f).all(axis=1)
+    is_limit = xp.isfinite(f).all(axis=1)
     if constraint.on == "stage":
-        is_limit &= (f[:, :d] == 0).all(axis=1)
+        is_limit = is_limit & (f[:, :d] == 0).all(axis=1)
         f = f[:, d:]
         if H is not None:
-            is_limit &= (H[:, :d] == 0).all(axis=(1, 2))
+            is_limit = is_limit & (H[:, :d] == 0).all(axis=(1, 2))
             H = H[:, d:, d:]
     if H is not None:
-        is_limit &= jnp.isfinite(H).all(axis=(1, 2))
-        H = jnp.where(is_limit[:, None, None], H, 0)
+        is_limit = is_limit & xp.isfinite(H).all(axis=(1, 2))
+        H = xp.where(is_limit[:, None, None], H, 0)
     return Rows(
         H,
-        jnp.where(is_limit[:, None], f, 0),
-        jnp.where(is_limit & jnp.isfinite(lower), lower, -jnp.inf),
-        jnp.where(is_limit & jnp.isfinite(upper), upper, jnp.inf),
+        xp.where(is_limit[:, None], f, 0),
+        xp.where(is_limit & xp.isfinite(lower), lower, -xp.inf),
+        xp.where(is_limit & xp.isfinite(upper), upper, xp.inf),
     )
 
 
@@ -106,18 +108,18 @@ def _interval(blocks: list[Rows]) -> Interval | None:
     linear = [rows[1:] for rows in blocks if rows.H is None]
     if not linear:
         return None
-    f, lower, upper = (jnp.concatenate(parts) for parts in zip(*linear, strict=True))
+    f, lower, upper = (xp.concatenate(parts) for parts in zip(*linear, strict=True))
     alone = (f != 0) & ((f != 0).sum(axis=1, keepdims=True) == 1)
 
     def solved_for_u(bound: Array, absent: float) -> Array:
         # An infinite bound stays out of the quotient, where it would put a NaN in gradients.
-        there = alone & jnp.isfinite(bound)
-        return jnp.where(there, jnp.where(there, bound, 0) / jnp.where(there, f, 1), absent)
+        there = alone & xp.isfinite(bound)
+        return xp.where(there, xp.where(there, bound, 0) / xp.where(there, f, 1), absent)
 
     lower, upper = lower[:, None], upper[:, None]
     return Interval(
-        solved_for_u(jnp.where(f > 0, lower, upper), -jnp.inf).max(axis=0),
-        solved_for_u(jnp.where(f > 0, upper, lower), jnp.inf).min(axis=0),
+        solved_for_u(xp.where(f > 0, lower, upper), -xp.inf).max(axis=0),
+        solved_for_u(xp.where(f > 0, upper, lower), xp.inf).min(axis=0),
     )
 
 
@@ -125,14 +127,14 @@ def _one_sided(blocks: list[Rows], on_rate: list[bool]) -> tuple[ConvexSet, Bool
     """Every row as an upper bound, the quadratic ones first; and which of them are on the rate."""
     quadratic, linear = [], []
     for rows, rate in zip(blocks, on_rate, strict=True):
-        flags = jnp.full(len(rows.f), rate)
+        flags = xp.full(len(rows.f), rate)
         if rows.H is None:
             linear += [(rows.f, rows.upper, flags), (-rows.f, -rows.lower, flags)]
         else:
             quadratic.append((rows.f, rows.upper, flags))
-    f, upper, flags = (jnp.concatenate(parts) for parts in zip(*quadratic, *linear, strict=True))
-    H = jnp.concatenate([rows.H for rows in blocks if rows.H is not None]) if quadratic else None
-    return ConvexSet(H, f, upper, jnp.zeros_like(f)), flags
+    f, upper, flags = (xp.concatenate(parts) for parts in zip(*quadratic, *linear, strict=True))
+    H = xp.concatenate([rows.H for rows in blocks if rows.H is not None]) if quadratic else None
+    return ConvexSet(H, f, upper, xp.zeros_like(f)), flags
 
 
 def _clip(limits: Limits, u: Array, u_prev: Array) -> Array:
@@ -140,23 +142,23 @@ def _clip(limits: Limits, u: Array, u_prev: Array) -> Array:
 
 
 def _clip_to(interval: Interval | None, u: Array) -> Array:
-    """Unlike `jnp.clip`, it ignores a NaN bound, and an input on its bound keeps its gradient."""
+    """Unlike `xp.clip`, it ignores a NaN bound, and an input on its bound keeps its gradient."""
     if interval is None:
         return u
-    u = jnp.where(u < interval.lower, interval.lower, u)
-    return jnp.where(u > interval.upper, interval.upper, u)
+    u = xp.where(u < interval.lower, interval.lower, u)
+    return xp.where(u > interval.upper, interval.upper, u)
 
 
 def _reachable(limits: Limits, u_prev: Array) -> Interval | None:
     """The inputs whose difference from `u_prev`, as floats compute it, is within `limits.rate`."""
     if limits.rate is None:
         return None
-    u_prev = jnp.where(jnp.isfinite(u_prev), u_prev, jnp.nan)
+    u_prev = xp.where(xp.isfinite(u_prev), u_prev, xp.nan)
 
     def highest(u_prev: Array, rate: Array) -> Array:
         end = u_prev + rate
         rounded_up = end - u_prev > rate
-        return end - jax.lax.stop_gradient(jnp.where(rounded_up, _TO_NEXT_FLOAT * abs(end), 0))
+        return end - stop_gradient(xp.where(rounded_up, _TO_NEXT_FLOAT * abs(end), 0))
 
     return Interval(-highest(-u_prev, -limits.rate.lower), highest(u_prev, limits.rate.upper))
 
@@ -167,16 +169,16 @@ def _projection_task(
     """The set to project on at this attempt, and the point to project."""
     rows, on_rate = limits.rows, limits.on_rate
     assert rows is not None and on_rate is not None
-    known = jnp.isfinite(u_prev)
-    last_input = jnp.where(known, u_prev, 0)
+    known = xp.isfinite(u_prev)
+    last_input = xp.where(known, u_prev, 0)
     needs_unknown = ((rows.f != 0) & ~known[None]).any(axis=1)
     dropped = on_rate & (needs_unknown | (attempt == _WITHOUT_RATES))
     region = rows._replace(
-        upper=jnp.where(dropped, jnp.inf, rows.upper),
-        origin=jnp.where(on_rate[:, None], last_input[None], 0),
+        upper=xp.where(dropped, xp.inf, rows.upper),
+        origin=xp.where(on_rate[:, None], last_input[None], 0),
     )
-    target = jnp.where(attempt == _OF_U, u, _clip_to(_reachable(limits, u_prev), u))
-    return region, jnp.where(attempt == _OF_LAST_INPUT, last_input, target)
+    target = xp.where(attempt == _OF_U, u, _clip_to(_reachable(limits, u_prev), u))
+    return region, xp.where(attempt == _OF_LAST_INPUT, last_input, target)
 
 
 def _search(limits: Limits, u: Array, u_prev: Array, needed: Array) -> tuple[Array, Nearest]:
@@ -191,11 +193,11 @@ def _search(limits: Limits, u: Array, u_prev: Array, needed: Array) -> tuple[Arr
         return attempt, nearest_point(*_projection_task(limits, u, u_prev, attempt))
 
     assert limits.on_rate is not None
-    nothing = Nearest(u, jnp.zeros_like(limits.on_rate), jnp.array(False))
-    return jax.lax.while_loop(unfinished, try_next, (jnp.array(_OF_U - 1, int), nothing))
+    nothing = Nearest(u, xp.zeros_like(limits.on_rate), xp.array(False))
+    return flow.while_loop(unfinished, try_next, (xp.array(_OF_U - 1, int), nothing))
 
 
-@jax.custom_jvp
+@custom_jvp
 @kernel
 def _project_on_rows(limits: Limits, u: Array, u_prev: Array) -> Array:
     # The intervals hold the whole set, so a clipped input that is in the set is the nearest.
@@ -203,17 +205,17 @@ def _project_on_rows(limits: Limits, u: Array, u_prev: Array) -> Array:
     region, _ = _projection_task(limits, u, u_prev, _OF_U)
     attempt, (point, _, found) = _search(limits, u, u_prev, ~contains(region, clipped))
     # The search leaves round-off, which clipping removes from the limits on one coordinate.
-    point = jnp.where(attempt == _WITHOUT_RATES, point, _clip_to(_reachable(limits, u_prev), point))
-    return jnp.where(found, _clip_to(limits.input, point), clipped)
+    point = xp.where(attempt == _WITHOUT_RATES, point, _clip_to(_reachable(limits, u_prev), point))
+    return xp.where(found, _clip_to(limits.input, point), clipped)
 
 
 @_project_on_rows.defjvp
 def _differentiate(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Even a clipped input is differentiated by its rows, whose zero entries may be changing."""
-    limits, u, u_prev = jax.lax.stop_gradient(primals)
-    attempt, nearest = _search(limits, u, u_prev, jnp.array(True))
+    limits, u, u_prev = stop_gradient(primals)
+    attempt, nearest = _search(limits, u, u_prev, xp.array(True))
     point = _project_on_rows(*primals)
     task_of = functools.partial(_projection_task, attempt=attempt)
     task, task_change = jax.jvp(task_of, primals, tangents)
     change = point_change(point, nearest.active & nearest.found, task, task_change)
-    return point, jnp.where(nearest.found, change, jax.jvp(_clip, primals, tangents)[1])
+    return point, xp.where(nearest.found, change, jax.jvp(_clip, primals, tangents)[1])

@@ -8,9 +8,11 @@ project the answer itself, until it is in the set: they remove the round-off of 
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..backend import flow
+from ..backend.derivatives import stop_gradient
+from ..backend.engine import xp
 from ..backend.linalg import mm, mv, outer, padded, ratio, select, vm, whiten
 
 # A row holds if its excess is below this share of its terms: about a hundred rounding errors.
@@ -54,7 +56,7 @@ class Nearest(NamedTuple):
 def contains(region: ConvexSet, v: Float[Array, " m"]) -> Bool[Array, ""]:
     """Whether `v` is in the set, up to round-off."""
     excess, _, allowed = _linearised(region, v)
-    return jnp.all((excess <= allowed) & (allowed < jnp.inf))
+    return xp.all((excess <= allowed) & (allowed < xp.inf))
 
 
 class _Run(NamedTuple):
@@ -69,18 +71,18 @@ class _Run(NamedTuple):
 
 
 def nearest_point(region: ConvexSet, target: Float[Array, " m"]) -> Nearest:
-    target = target * (_FARTHEST / jnp.maximum(abs(target).max(), _FARTHEST))
+    target = target * (_FARTHEST / xp.maximum(abs(target).max(), _FARTHEST))
 
     def run(last: _Run) -> _Run:
         excess, normals, allowed = _linearised(region, last.point)
         # A little room keeps round-off from emptying a set with no interior, such as an equality.
         slack = allowed / 4 - excess
         if region.H is None:  # the first run starts at the target, and one is enough
-            step, multipliers, solved = _active_set(normals, slack, jnp.zeros_like(target))
-            aiming, empty = jnp.array(False), ~solved
+            step, multipliers, solved = _active_set(normals, slack, xp.zeros_like(target))
+            aiming, empty = xp.array(False), ~solved
         else:
-            W = _whitener(region, jnp.where(last.aiming, last.multipliers, 0))
-            goal = mv(W, jnp.where(last.aiming, target - last.point, 0))
+            W = _whitener(region, xp.where(last.aiming, last.multipliers, 0))
+            goal = mv(W, xp.where(last.aiming, target - last.point, 0))
             step, multipliers, solved = _active_set(mm(normals, W.T), slack, goal)
             step = vm(step, W)
             moving = abs(step).max() > _CONVERGED_STEP * abs(last.point).max()
@@ -88,14 +90,14 @@ def nearest_point(region: ConvexSet, target: Float[Array, " m"]) -> Nearest:
             # A linearised row holds the row itself, so an empty linearisation proves the set empty.
             # Whitening can make normals seem dependent, so only a run without it is believed.
             empty = ~solved & ~last.aiming
-        point = jnp.where(solved, last.point + step, last.point)
-        multipliers = jnp.where(last.aiming & solved, multipliers, last.multipliers)
+        point = xp.where(solved, last.point + step, last.point)
+        multipliers = xp.where(last.aiming & solved, multipliers, last.multipliers)
         found = ~aiming & contains(region, point)
         return _Run(last.number + 1, point, multipliers, aiming, found, empty)
 
-    no = jnp.array(False)
-    first = _Run(jnp.zeros((), int), target, jnp.zeros_like(region.upper), ~no, no, no)
-    end = jax.lax.while_loop(lambda s: ~s.found & ~s.empty & (s.number < _MOST_RUNS), run, first)
+    no = xp.array(False)
+    first = _Run(xp.zeros((), int), target, xp.zeros_like(region.upper), ~no, no, no)
+    end = flow.while_loop(lambda s: ~s.found & ~s.empty & (s.number < _MOST_RUNS), run, first)
     return Nearest(end.point, end.multipliers > 0, end.found)
 
 
@@ -110,24 +112,24 @@ def point_change(
     The active rows stay at their bounds, and the Lagrangian stays stationary.
     """
     region, target = task
-    lengths = jax.lax.stop_gradient(_lengths(_linearised(region, point)[1]))
-    weights = jnp.where(active, ratio(1.0, lengths), 0)  # they give active rows unit normals
+    lengths = stop_gradient(_lengths(_linearised(region, point)[1]))
+    weights = xp.where(active, ratio(1.0, lengths), 0)  # they give active rows unit normals
 
     def active_rows(region: ConvexSet) -> tuple[Array, Array]:
         excess, normals, _ = _linearised(region, point)
-        return weights * jnp.where(active, excess, 0), weights[:, None] * normals
+        return weights * xp.where(active, excess, 0), weights[:, None] * normals
 
     normals = active_rows(region)[1]
-    multipliers = (target - point) @ jnp.linalg.pinv(normals)
+    multipliers = (target - point) @ xp.linalg.pinv(normals)
 
     def conditions(region: ConvexSet, target: Array) -> tuple[Array, Array]:
         excess, normals = active_rows(region)
         return target - multipliers @ normals, excess
 
     _, (pull, drift) = jax.jvp(conditions, task, task_change)
-    W = jnp.eye(len(point)) if region.H is None else _whitener(region, weights * multipliers)
+    W = xp.eye(len(point)) if region.H is None else _whitener(region, weights * multipliers)
     normals, pull = normals @ W.T, W @ pull
-    return (pull - jnp.linalg.pinv(normals) @ (normals @ pull + drift)) @ W
+    return (pull - xp.linalg.pinv(normals) @ (normals @ pull + drift)) @ W
 
 
 def _linearised(region: ConvexSet, v: Array) -> tuple[Array, Array, Array]:
@@ -138,24 +140,24 @@ def _linearised(region: ConvexSet, v: Array) -> tuple[Array, Array, Array]:
         curved, others = z[: len(region.H)], ((0, len(z) - len(region.H)), (0, 0))
         Hz = padded(mv(region.H, curved), *others)
         slope, normals = slope + Hz, normals + 2 * Hz
-        sizes += 2 * padded(mv(abs(region.H), abs(curved)), *others)
-    present = region.upper < jnp.inf
-    excess = jnp.where(present, (slope * z).sum(axis=1) - region.upper, -jnp.inf)
+        sizes = sizes + 2 * padded(mv(abs(region.H), abs(curved)), *others)
+    present = region.upper < xp.inf
+    excess = xp.where(present, (slope * z).sum(axis=1) - region.upper, -xp.inf)
     terms = _TOLERANCE * (abs(v)[None] + abs(region.origin)) + _NEGLIGIBLE_DISTANCE
     allowed = (sizes * terms).sum(axis=1) + _TOLERANCE * abs(region.upper)
-    return excess, normals, jnp.where(present, allowed, 0)
+    return excess, normals, xp.where(present, allowed, 0)
 
 
 def _whitener(region: ConvexSet, multipliers: Array) -> Float[Array, "m m"]:
     """W such that W'W is the inverse of the Lagrangian's Hessian, whose pivots are at least 1."""
     assert region.H is not None
     quadratic, m, _ = region.H.shape
-    hessian = jnp.eye(m) + 2 * (multipliers[:quadratic, None, None] * region.H).sum(axis=0)
-    return whiten(hessian, jnp.ones(m))[0]
+    hessian = xp.eye(m) + 2 * (multipliers[:quadratic, None, None] * region.H).sum(axis=0)
+    return whiten(hessian, xp.ones(m))[0]
 
 
 def _lengths(normals: Array) -> Array:
-    return jnp.sqrt((normals * normals).sum(axis=1))
+    return xp.sqrt((normals * normals).sum(axis=1))
 
 
 class _Pivot(NamedTuple):
@@ -173,11 +175,11 @@ class _Pivot(NamedTuple):
 def _active_set(normals: Array, slack: Array, goal: Array) -> tuple[Array, Array, Array]:
     """The y nearest `goal` with normals y ≤ slack, its multipliers, and whether there is one."""
     lengths = _lengths(normals)
-    lengths = jnp.where(lengths > 0, lengths, 1)
+    lengths = xp.where(lengths > 0, lengths, 1)
     normals, slack = normals / lengths[:, None], slack / lengths
 
     def most_violated(y: Array, active: Array) -> Array:
-        excess = jnp.where(active, -jnp.inf, mv(normals, y) - slack)
+        excess = xp.where(active, -xp.inf, mv(normals, y) - slack)
         round_off = _TOLERANCE * (abs(y) + abs(goal)).max()
         return _first((excess == excess.max()) & (excess > round_off))
 
@@ -187,22 +189,22 @@ def _active_set(normals: Array, slack: Array, goal: Array) -> tuple[Array, Array
         # Split the normal into a combination of the active ones and a direction across them.
         # Doing it twice restores the orthogonality that cancellation loses.
         combination = mv(inverse, normal)
-        combination += mv(inverse, normal - vm(combination, normals))
+        combination = combination + mv(inverse, normal - vm(combination, normals))
         direction = normal - vm(combination, normals)
         square = (direction * direction).sum()
         independent = (square > _DEPENDENT**2) & (active.sum() < len(y))
-        direction = jnp.where(independent, direction, 0)
+        direction = xp.where(independent, direction, 0)
 
         # Step until the entering row holds, or until an active row's multiplier reaches zero.
-        excess = (normal * y).sum() - jnp.where(entering, slack, 0).sum()
-        full = jnp.where(independent, excess / square, jnp.inf)
-        blocking = jnp.where(active & (combination > 0), multipliers / combination, jnp.inf)
-        length, enters = jnp.minimum(full, blocking.min()), full <= blocking.min()
+        excess = (normal * y).sum() - xp.where(entering, slack, 0).sum()
+        full = xp.where(independent, excess / square, xp.inf)
+        blocking = xp.where(active & (combination > 0), multipliers / combination, xp.inf)
+        length, enters = xp.minimum(full, blocking.min()), full <= blocking.min()
         leaving = _first(blocking == length) & ~enters
-        stuck = ~(length < jnp.inf)
-        length = jnp.where(stuck, 0, length)
+        stuck = ~(length < xp.inf)
+        length = xp.where(stuck, 0, length)
         y = y - length * direction
-        multipliers = jnp.maximum(multipliers + length * (entering - combination), 0)
+        multipliers = xp.maximum(multipliers + length * (entering - combination), 0)
 
         # Either event changes the pseudo-inverse by rank one (Greville, 1960).
         left = _row(inverse, leaving)
@@ -215,10 +217,10 @@ def _active_set(normals: Array, slack: Array, goal: Array) -> tuple[Array, Array
         return _Pivot(
             number=state.number + 1,
             y=y,
-            multipliers=jnp.where(leaving, 0, multipliers),
+            multipliers=xp.where(leaving, 0, multipliers),
             active=active,
-            inverse=jnp.where(active[:, None], inverse + outer(*change), 0),
-            entering=jnp.where(enters, most_violated(y, active), entering) & ~stuck,
+            inverse=xp.where(active[:, None], inverse + outer(*change), 0),
+            entering=xp.where(enters, most_violated(y, active), entering) & ~stuck,
             infeasible=stuck & ~(excess < _CLEAR_CONFLICT * (abs(y) + abs(goal)).max()),
         )
 
@@ -226,25 +228,25 @@ def _active_set(normals: Array, slack: Array, goal: Array) -> tuple[Array, Array
         in_budget = state.number < _MOST_PIVOTS_PER_ROW * len(slack)
         return state.entering.any() & in_budget
 
-    none = jnp.zeros(len(slack), bool)
+    none = xp.zeros(len(slack), bool)
     first = _Pivot(
-        number=jnp.zeros((), int),
+        number=xp.zeros((), int),
         y=goal,
-        multipliers=jnp.zeros_like(slack),
+        multipliers=xp.zeros_like(slack),
         active=none,
-        inverse=jnp.zeros_like(normals),
+        inverse=xp.zeros_like(normals),
         entering=most_violated(goal, none),
-        infeasible=jnp.array(False),
+        infeasible=xp.array(False),
     )
-    end = jax.lax.while_loop(unfinished, pivot, first)
+    end = flow.while_loop(unfinished, pivot, first)
     return end.y, end.multipliers / lengths, ~end.infeasible
 
 
 def _first(mask: Bool[Array, " k"]) -> Bool[Array, " k"]:
     """The mask with only its first true entry. `argmax` cannot be in a kernel."""
-    index = jnp.arange(len(mask))
-    return index == jnp.where(mask, index, len(mask)).min()
+    index = xp.arange(len(mask))
+    return index == xp.where(mask, index, len(mask)).min()
 
 
 def _row(matrix: Float[Array, "k m"], chosen: Bool[Array, " k"]) -> Float[Array, " m"]:
-    return jnp.where(chosen[:, None], matrix, 0).sum(axis=0)
+    return xp.where(chosen[:, None], matrix, 0).sum(axis=0)

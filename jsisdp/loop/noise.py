@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 from ..backend.closures import Closure, with_visible_tracers
 from ..backend.linalg import root_of
 from ..backend.normal import normal
+from ..backend.part import replaced
 from ..checks import is_traced, on_device, real, scalar
 from ..model.arrays import side, weight
 from ..status import InputError, one_of
@@ -106,12 +107,13 @@ def sampler_for(noise: Any, nominal: Float[Array, "q q"], steps: int, key: Array
             "JAX function (key, shape) -> array."
         )
     shape = (steps, len(nominal))
+    found: tuple[int, ...]
     if isinstance(noise, _Shaped):
         if noise.cov is None:
-            noise = eqx.tree_at(
-                lambda noise: noise.cov, noise, nominal, is_leaf=lambda x: x is None
-            )
-        found: tuple[int, ...] = (steps, len(noise.cov))
+            noise = replaced(noise, cov=nominal)
+        found = steps, len(noise.cov)
+    elif isinstance(noise, Resampled):
+        found = steps, noise.samples.shape[1]
     else:
         try:
             noise, found = with_visible_tracers(noise, key, shape)

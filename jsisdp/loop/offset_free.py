@@ -10,10 +10,10 @@
 All three are affine in (x_ref, u_ref, c), and depend only on the problem's matrices.
 """
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..backend import flow
+from ..backend.engine import xp
 from ..backend.linalg import mm, whiten
 from ..forms.dynamics import Dynamics
 from ..forms.forms import Start
@@ -36,29 +36,29 @@ Retargeting = Float[
 
 def retargeting(problem: Problem, observer: Observer) -> Retargeting:
     system, d, m = problem.system, problem.system.d, problem.system.m
-    one, wanted, c = jnp.split(jnp.eye(1 + 2 * d + m), [1, 1 + d + m])
-    left, sizes, right = jnp.linalg.svd(jnp.concatenate([system.A - jnp.eye(d), system.B], axis=1))
+    one, wanted, c = xp.split(xp.eye(1 + 2 * d + m), [1, 1 + d + m])
+    left, sizes, right = xp.linalg.svd(xp.concatenate([system.A - xp.eye(d), system.B], axis=1))
     unbalanced = left.T @ (c + system.A @ wanted[:d] - wanted[:d] + system.B @ wanted[d:])
-    nearest = wanted - right[:d].T @ (unbalanced / jnp.where(sizes > 0, sizes, jnp.inf)[:, None])
+    nearest = wanted - right[:d].T @ (unbalanced / xp.where(sizes > 0, sizes, xp.inf)[:, None])
     equilibria = right[d:].T  # the directions in which one stays an equilibrium
 
     def along_equilibria(effect: Array, needed: Array) -> Array:
-        return equilibria @ jnp.linalg.pinv(effect @ equilibria, rtol=_NO_GAIN) @ needed
+        return equilibria @ xp.linalg.pinv(effect @ equilibria, rtol=_NO_GAIN) @ needed
 
-    H = whiten(observer.cov, jnp.zeros(len(observer.H)))[0] @ observer.H @ jnp.eye(d, d + m)
+    H = whiten(observer.cov, xp.zeros(len(observer.H)))[0] @ observer.H @ xp.eye(d, d + m)
     target = nearest + along_equilibria(H, H @ (wanted - nearest))
     gains, bias = _first_input(problem)
-    as_state = jnp.concatenate([jnp.eye(d, d + m), *[jnp.eye(m, d + m, d)] * problem.lags])
-    effect = jnp.eye(m, d + m, d) - gains @ as_state + bias[:, 1:]
-    return target - along_equilibria(effect, bias @ jnp.concatenate([one, target]))
+    as_state = xp.concatenate([xp.eye(d, d + m), *[xp.eye(m, d + m, d)] * problem.lags])
+    effect = xp.eye(m, d + m, d) - gains @ as_state + bias[:, 1:]
+    return target - along_equilibria(effect, bias @ xp.concatenate([one, target]))
 
 
 def _first_input(problem: Problem) -> tuple[Float[Array, "m s"], Float[Array, "m 1+d+m"]]:
     """The unconstrained first gain; and the input at an equilibrium reference, less its own."""
     s, W = problem.state_size, largest_member(problem.ambiguity)
-    forms = build(with_terminal_weight(problem), Start(jnp.zeros(s), jnp.zeros((s, s))), FOREVER, W)
-    law, P = sweep(forms, jnp.zeros(len(forms.quadratic)))
-    d, following = problem.system.d, jnp.concatenate([P[1:], jnp.zeros_like(P[:1])])
+    forms = build(with_terminal_weight(problem), Start(xp.zeros(s), xp.zeros((s, s))), FOREVER, W)
+    law, P = sweep(forms, xp.zeros(len(forms.quadratic)))
+    d, following = problem.system.d, xp.concatenate([P[1:], xp.zeros_like(P[:1])])
 
     def bias(noise: Float[Array, "q d"]) -> Array:
         """The noise at the reference shares its samples with that of a deviation from it."""
@@ -66,18 +66,18 @@ def _first_input(problem: Problem) -> tuple[Float[Array, "m s"], Float[Array, "m
         def slope(plant: Dynamics, P: Array) -> Array:
             return 2 * (mm(P[:, 1 : 1 + d], noise.T)[:, :, None] * plant.GW).sum(axis=(0, 1))
 
-        return respond(forms, law, jax.vmap(slope)(forms.dynamics, following)).shift[0]
+        return respond(forms, law, flow.vmap(slope)(forms.dynamics, following)).shift[0]
 
-    return law.K[0, :, 1:], jax.vmap(bias, 2, 1)(problem.system.matrices(FOREVER)[1])
+    return law.K[0, :, 1:], flow.vmap(bias, 2, 1)(problem.system.matrices(FOREVER)[1])
 
 
 def under_load(problem: Problem, matrix: Retargeting, aims: Aims, load: Float[Array, " m"]) -> Aims:
     """What to plan with in place of `aims`. If they change with time, so does the target."""
     lengths = [len(part) for part in aims if part.ndim > 1]
-    times = jnp.arange(max(lengths)) if lengths else jnp.zeros((), int)
+    times = xp.arange(max(lengths)) if lengths else xp.zeros((), int)
     x_ref, u_ref, c = (at_times(part, 1, times) for part in aims)
-    load = jnp.broadcast_to(load, u_ref.shape)
-    c += mm(load, problem.system.B.T)
-    given = jnp.concatenate([jnp.ones_like(c[..., :1]), x_ref, u_ref - load, c], axis=-1)
-    x_ref, u_ref = jnp.split(mm(given, matrix.T), [problem.system.d], axis=-1)
+    load = xp.broadcast_to(load, u_ref.shape)
+    c = c + mm(load, problem.system.B.T)
+    given = xp.concatenate([xp.ones_like(c[..., :1]), x_ref, u_ref - load, c], axis=-1)
+    x_ref, u_ref = xp.split(mm(given, matrix.T), [problem.system.d], axis=-1)
     return Aims(x_ref, u_ref, c)

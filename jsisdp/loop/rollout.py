@@ -126,7 +126,7 @@ def _follow_policy(
             Stage(t, x, jnp.asarray(after[:m]), memory, x0)
         )
 
-    x0, noise = jax.vmap(scenario.draw, out_axes=-1)(numbers)
+    x0, noise = jax.vmap(scenario.draws.of_plant, out_axes=-1)(numbers)
     memory = first_memory(problem)
     first = (
         split_coordinates(x0),

@@ -4,7 +4,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -61,7 +60,7 @@ def checked_paths(scenario: Scenario, paths: Any, *, kept: bool = True) -> int:
         remedy = "Use fewer paths or steps."
     require_memory("paths x steps", needed, remedy)
     require_pure(
-        scenario.sampler, (scenario.steps, system.q)
+        scenario.draws.sampler, scenario.draws.shape
     )  # last, since it draws a path's noise
     return paths
 
@@ -71,4 +70,4 @@ def first_paths(runs: Runs, wanted: int) -> Runs:
 
 
 def joined_runs(parts: list[Runs]) -> Runs:
-    return jax.tree.map(lambda *arrays: jnp.asarray(np.concatenate(arrays)), *parts)
+    return jax.device_put(jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts))

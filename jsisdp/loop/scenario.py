@@ -11,12 +11,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..backend.closures import with_visible_tracers
+from ..backend.engine import in_jax, xp
 from ..backend.linalg import root_of
-from ..backend.paths import matvec
+from ..backend.part import Part
+from ..backend.paths import Product, matvec
 from ..checks import count, random_key
 from ..model.arrays import shaped
 from ..model.problem import Problem
-from ..model.system import Product, System, with_noises
+from ..model.system import System, with_noises
 from ..solvers.arguments import checked_start
 from ..status import InputError
 from .noise import Sampler, sampler_for
@@ -29,43 +31,59 @@ _MEASUREMENTS = 2**31 + 1
 _BATCH_DEPENDENT_KEYS = ("rbg", "unsafe_rbg")
 
 
-class Scenario(eqx.Module):
-    """What a controller is tried against: a start, a true plant, and a source of noise."""
+class Draws(eqx.Module):
+    """What is random in a path. It depends only on the key and the path's number, and is JAX's."""
 
-    problem: Problem
     x0: Float[Array, " d"]
+    x0_cov: Float[Array, "d d"] | None
+    sensor: tuple[Array, Array] | None  # the measurements' covariance, and the share that is lost
     key_data: Array  # raw, so that it pickles
-    plant: System | Callable[..., Array]
     sampler: Sampler
-    steps: int = eqx.field(static=True)
+    shape: tuple[int, int] = eqx.field(static=True)  # the steps and the noises
     key_kind: str = eqx.field(static=True)
 
-    def draw(self, path: Int[Array, ""]) -> tuple[Float[Array, " d"], Float[Array, "steps q"]]:
-        """A path's first state and its noise, which depend only on the key and its number."""
-        key = jax.random.fold_in(jax.random.wrap_key_data(self.key_data, impl=self.key_kind), path)
-        x0, cov = jnp.asarray(self.x0), self.problem.x0_cov
-        if cov is not None:
+    def of_plant(self, path: Int[Array, ""]) -> tuple[Float[Array, " d"], Float[Array, "steps q"]]:
+        """The first state and the noise."""
+        key, x0 = self._key(path), jnp.asarray(self.x0)
+        if self.x0_cov is not None:
             key, other = jax.random.split(key)
-            x0 += matvec(root_of(jnp.asarray(cov)), jax.random.normal(other, x0.shape))
-        return x0, jnp.asarray(self.sampler(key, (self.steps, self.problem.system.q)), dtype=float)
+            x0 = x0 + matvec(root_of(jnp.asarray(self.x0_cov)), jax.random.normal(other, x0.shape))
+        return x0, jnp.asarray(self.sampler(key, self.shape), dtype=float)
 
-    def draw_errors(self, path: Int[Array, ""]) -> Float[Array, "steps outputs"] | None:
-        """With an observer, what each measurement adds to H x: NaN where it is lost."""
-        if (observer := self.problem.observer) is None:
-            return None
-        key = jax.random.fold_in(jax.random.wrap_key_data(self.key_data, impl=self.key_kind), path)
-        for_errors, for_losses = jax.random.split(jax.random.fold_in(key, _MEASUREMENTS))
-        shape = self.steps, len(observer.H)
-        errors = jax.random.normal(for_errors, shape) @ root_of(observer.cov).T
-        return jnp.where(jax.random.uniform(for_losses, shape) < observer.missing, jnp.nan, errors)
+    @in_jax
+    @jax.jit
+    def of_loop(self, path: Int[Array, ""]) -> tuple[Array, Array, Array | None]:
+        """Those, and with an observer what each measurement adds to H x: NaN where it is lost."""
+        if self.sensor is None:
+            return *self.of_plant(path), None
+        (cov, missing), key = self.sensor, jax.random.fold_in(self._key(path), _MEASUREMENTS)
+        (for_errors, for_losses), shape = jax.random.split(key), (self.shape[0], len(cov))
+        errors = jax.random.normal(for_errors, shape) @ root_of(cov).T
+        lost = jax.random.uniform(for_losses, shape) < missing
+        return *self.of_plant(path), jnp.where(lost, jnp.nan, errors)
+
+    def _key(self, path: Int[Array, ""]) -> Array:
+        return jax.random.fold_in(jax.random.wrap_key_data(self.key_data, impl=self.key_kind), path)
+
+
+class Scenario(Part):
+    """What a controller is tried against: a true plant, a start, and a source of noise."""
+
+    problem: Problem
+    plant: System | Callable[..., Array]
+    draws: Draws
+
+    @property
+    def steps(self) -> int:
+        return self.draws.shape[0]
 
     def move(
         self, t: Array, x: Array, u: Array, w: Array, product: Product = matvec
     ) -> Float[Array, " d"]:
         """The next state. `product` multiplies a matrix and a vector: by default, for `vmap`."""
         if not isinstance(self.plant, System):
-            return jnp.asarray(self.plant(x, u, w), dtype=float)
-        F, v = self.plant.mean_matrix(t), jnp.concatenate([x, u])
+            return xp.asarray(self.plant(x, u, w), dtype=float)
+        F, v = self.plant.mean_matrix(t), xp.concatenate([x, u])
         return F[:, 0] + product(F[:, 1:], v) + self.plant.noise_effect(t, v, w, product)
 
 
@@ -79,8 +97,10 @@ def checked_scenario(
         key = _as_threefry(key)
     sampler = sampler_for(noise, problem.ambiguity.nominal, steps, key)
     kind = str(jax.random.key_impl(key))
-    plant = _checked_plant(problem.system, plant)
-    return Scenario(problem, jnp.asarray(x0), jax.random.key_data(key), plant, sampler, steps, kind)
+    sensor = problem.observer and (problem.observer.cov, problem.observer.missing)
+    shape = steps, problem.system.q
+    draws = Draws(x0, problem.x0_cov, sensor, jax.random.key_data(key), sampler, shape, kind)
+    return Scenario(problem, _checked_plant(problem.system, plant), draws)
 
 
 def _as_threefry(key: Array) -> Array:

@@ -1,14 +1,14 @@
 """`simulate`: the receding-horizon controller against a true plant, over many paths."""
 
+import functools
 import math
 from concurrent.futures import Executor
 from typing import Any, NamedTuple, Unpack
 
-import jax
 import numpy as np
 
+from ..backend.engine import foreseeing, never_compiling, on_host, to_numpy
 from ..backend.part import replaced
-from ..backend.programs import tracing
 from ..checks import is_traced
 from ..model.observer import Observer, checked_observer
 from ..model.problem import Problem, require_problem
@@ -18,18 +18,14 @@ from ..solvers.options import Settings
 from ..status import InputError, Status
 from .acting import Rules, checked_rules
 from .chunks import in_chunks
-from .controller import Preparation, preparation_for
-from .paths import (
-    by_pivots_alone,
-    compiled_paths,
-    first_controller,
-    paths_on_host,
-    pivots_may_suffice,
-)
+from .general import planner_for
+from .paths import Loop, by_any_planner, by_pivots_alone, by_traceable_method, loop_of
 from .runs import Runs, checked_paths, first_paths, joined_runs
 from .scenario import Scenario, checked_scenario
 
-# Rough costs of a step, in seconds: what any takes, and each operation of a Riccati recursion.
+# The least that a step takes on NumPy, in seconds.
+_STEP_ON_NUMPY = 1e-3
+# Rough costs of a compiled step: what any takes, and each operation of a Riccati recursion.
 _STEP_OVERHEAD, _OPERATION = 2e-5, 1e-9
 # A predicted step is about this many times cheaper, since all the paths share its plan.
 _PREDICTED_SAVING = 30
@@ -38,11 +34,11 @@ _PREDICTED_SAVING = 30
 _CHUNKS, _LEAST_STEPS = 9, 1200
 
 
-class _ClosedLoop(NamedTuple):
-    scenario: Scenario
+class _Job(NamedTuple):
+    loop: Loop
     rules: Rules
     options: Settings
-    preparation: Preparation | None = None
+    seconds: float  # about what all the paths would take on NumPy
 
 
 def simulate(
@@ -83,34 +79,35 @@ def simulate(
         problem = replaced(problem, observer=checked_observer(observer, problem.system))
     scenario = checked_scenario(problem, x0, key, steps, noise, plant)
     paths = checked_paths(scenario, paths)
-    job = _ClosedLoop(scenario, checked_rules(restart, on_infeasible), options)
+    rules, settled = checked_rules(restart, on_infeasible), checked_options(problem, options)
     require_room(problem)
-    if not METHODS[checked_options(problem, options).method].traceable:
-        if is_traced(job):
-            raise InputError(
-                "method: only 'riccati' and 'saddle' can be traced by jit, vmap and grad."
-            )
+    traceable, traced = METHODS[settled.method].traceable, is_traced(scenario, options)
+    if traced and not traceable:
+        raise InputError("method: only 'riccati' and 'saddle' can be traced by jit, vmap and grad.")
+    seconds = paths * scenario.steps * _STEP_ON_NUMPY * traceable
+    with foreseeing(seconds):
+        loop = loop_of(restart, traceable and not settled.verbose, scenario, settled.stopping)
+    job = _Job(loop, rules, options, seconds)
+    if is_traced(loop):
+        return first_paths(by_traceable_method(rules, paths, loop, np.int64(0)), paths)
+    if not traceable:
         # Predicted plans are the same on every path, so paths in one chunk share them.
         chunk = chunk or (paths if restart == "predicted" else 1)
         return in_chunks(
             _chunk_on_host, job, paths, chunk, joined_runs, executor, progress, compiled=False
         )
-    # Predicted plans are shared by all the paths, and so cost too little to be worth preparing.
-    if restart == "measured" and not options.get("verbose"):
-        job = job._replace(preparation=preparation_for(problem, first_controller(scenario)))
-    if is_traced(job):
-        return _compiled_chunk(job, 0, paths, paths)
-    if options.get("verbose"):  # one chunk runs its paths in turn, and so keeps the lines in order
+    if settled.verbose:  # one chunk runs its paths in turn, and so keeps the lines in order
         chunk = paths
     chunk = _default_chunk(job, paths) if chunk is None else chunk
-    return in_chunks(_compiled_chunk, job, paths, chunk, joined_runs, executor, progress)
+    return in_chunks(_chunk, job, paths, chunk, joined_runs, executor, progress)
 
 
-def _default_chunk(job: _ClosedLoop, paths: int) -> int:
-    chunk = _paths_in_a_second(job.scenario, job.rules.restart)
-    if job.preparation is None:
+def _default_chunk(job: _Job, paths: int) -> int:
+    scenario = job.loop.scenario
+    chunk = _paths_in_a_second(scenario, job.rules.restart)
+    if job.loop.first._preparation is None:
         return chunk
-    return min(chunk, math.ceil(max(paths / _CHUNKS, _LEAST_STEPS / job.scenario.steps)))
+    return min(chunk, math.ceil(max(paths / _CHUNKS, _LEAST_STEPS / scenario.steps)))
 
 
 def _paths_in_a_second(scenario: Scenario, restart: str) -> int:
@@ -121,17 +118,17 @@ def _paths_in_a_second(scenario: Scenario, restart: str) -> int:
     return max(1, int((1 if restart == "measured" else _PREDICTED_SAVING) / seconds))
 
 
-def _compiled_chunk(job: _ClosedLoop, first: int, size: int, wanted: int) -> Runs:
-    scenario, rules, options, preparation = job
-    stopping, start = checked_options(scenario.problem, options).stopping, np.int64(first)
-    # Most such loops never need the general solver, so it is compiled only when one does.
-    if preparation is not None and pivots_may_suffice(scenario, preparation) and not tracing():
-        runs = jax.device_get(by_pivots_alone(scenario, preparation, stopping, start, size))
-        if (runs.status[:wanted] == Status.SOLVED).all():
-            return first_paths(runs, wanted)
-    return first_paths(compiled_paths(scenario, preparation, rules, stopping, start, size), wanted)
+def _chunk(job: _Job, first: int, size: int, wanted: int) -> Runs:
+    loop, preparation = job.loop, job.loop.first._preparation
+    with never_compiling(bool(loop.stopping.log)), foreseeing(job.seconds):
+        if preparation and preparation.prepared.has_all_rows:
+            runs = first_paths(to_numpy(by_pivots_alone(size, loop, np.int64(first))), wanted)
+            if (runs.status == Status.SOLVED).all():
+                return runs
+        runs = by_traceable_method(job.rules, size, loop, np.int64(first))
+    return first_paths(to_numpy(runs), wanted)
 
 
-def _chunk_on_host(job: _ClosedLoop, first: int, _size: int, wanted: int) -> Runs:
-    options = checked_options(job.scenario.problem, job.options)
-    return paths_on_host(job.scenario, job.rules, options, range(first, first + wanted))
+def _chunk_on_host(job: _Job, first: int, _size: int, wanted: int) -> Runs:
+    planner = planner_for(job.rules, checked_options(job.loop.scenario.problem, job.options))
+    return on_host(functools.partial(by_any_planner, job.rules, planner, wanted), job.loop, first)

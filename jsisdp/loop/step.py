@@ -1,57 +1,80 @@
-"""`step`: the receding horizon for users with a loop of their own."""
+"""`start` and `step`: the receding horizon for users with a loop of their own."""
 
-import functools
+import math
 from typing import Any, Unpack
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..backend.kernel import kernel
-from ..backend.packed import Packed, pack
-from ..backend.part import Memo, replaced
-from ..backend.programs import program, tracing
-from ..backend.shapes import shapes_of
-from ..backend.sharding import on_any_mesh
-from ..forms.stationary import with_S, with_terminal_weight
+from ..backend.compiler import tracing
+from ..backend.engine import foreseeing, never_compiling, on_host, program
+from ..backend.part import replaced
+from ..backend.snapshot import Snapshot, shapes_of
 from ..model.arrays import shaped
-from ..model.changes import Aims, vectors_vary, with_aims, without_start
-from ..model.memory import Memory
-from ..model.observer import Observer
+from ..model.changes import Aims, with_aims, without_start
+from ..model.observer import Observer, checked_observer
 from ..model.problem import Problem, require_problem
-from ..solvers.arguments import checked_vector, start_of
-from ..solvers.condensed.prepared import Prepared, is_for, matrix_entries
+from ..solvers.arguments import checked_memory, checked_start, checked_vector, start_of
+from ..solvers.condensed.prepared import can_prepare, same_matrices
+from ..solvers.condensed.qp import row_count
 from ..solvers.methods import METHODS, checked_options
 from ..solvers.options import Options, Settings
-from ..solvers.plan import Plan, Warm
 from ..solvers.stopping import Stopping
 from ..status import InputError
-from .acting import Rules, act, adopts, checked_rules
-from .advance import (
-    Fallback,
-    Step,
-    by_planner,
-    pivot_step,
-    plan_in_loop,
-    starts,
-    unanswered,
-    warm_start,
-)
-from .controller import (
-    Controller,
-    Current,
-    Pivots,
-    Preparation,
-    current_at,
-    known,
-    memory_of,
-    preparation_for,
-    unprepared,
-)
-from .kalman import Belief, filtered
-from .offset_free import retargeting, under_load
-from .quick_step import Stepped, by_pivots
+from .acting import Rules, checked_rules
+from .advance import advance, observe
+from .controller import Controller, memory_of, prepared_for, unprepared
+from .general import general_solver
+
+# `vmap` gives each controller of a batch its own Hessian, so a traced start prepares only one that
+# is small: half a megabyte.
+_MOST_TRACED_ROWS = 256
+
+
+def start(
+    problem: Problem,
+    x0: Any = None,
+    *,
+    x0_cov: Any = None,
+    u_prev: Any = None,
+    time: Any = 0,
+    observer: Observer | None = None,
+    compile: bool | None = None,
+) -> Controller:
+    """A controller that has made no plan yet. The other arguments are as for `solve`.
+
+    It does the work that does not depend on the state, so that each `step` is quick.
+
+    Args:
+        observer: `step` then takes measurements, and `x0` and `x0_cov` are what is known at first.
+        compile: `True` compiles the steps now, so that none ever waits for the compiler, and
+            `False` never compiles them. By default they are compiled once that would pay.
+    """
+    expected, time = checked_start(problem, x0, x0_cov, u_prev, time)
+    observer = problem.observer if observer is None else checked_observer(observer, problem.system)
+    if not isinstance(compile, bool | np.bool_ | None):
+        raise InputError(f"compile is {compile!r}. Give True, False or None.")
+    memory, problem = checked_memory(problem, u_prev), without_start(problem)
+    traced = tracing(problem, expected, time, observer)
+    with never_compiling(compile is not None):
+        controller = unprepared(problem, expected, memory, time, observer)
+        if can_prepare(problem) and not (traced and row_count(problem) > _MOST_TRACED_ROWS):
+            controller = prepared_for(problem, controller)
+    controller = replaced(controller, _may_compile=compile is None)
+    if compile and not traced:
+        _compile_steps(problem, controller)
+    return controller
+
+
+def _compile_steps(problem: Problem, controller: Controller) -> None:
+    """Take one step that no pivot can answer, so that it meets every program."""
+    observer = controller._observer
+    x = np.full(problem.system.d if observer is None else len(observer.H), np.nan)
+    stopped = replaced(controller, stopped=np.True_)
+    options, rules = checked_options(problem, {}), Rules("measured", "soften")
+    with foreseeing(math.inf if METHODS[options.method].traceable else 0):
+        jax.block_until_ready(_step(rules, options, False, problem, stopped, x, None))
 
 
 def step(
@@ -75,21 +98,48 @@ def step(
     require_problem(problem)
     if not isinstance(controller, Controller):
         raise InputError("controller: give the result of jsisdp.start, or of the last step.")
-    rules, traced = checked_rules(restart, on_infeasible), tracing()
+    rules, settings = checked_rules(restart, on_infeasible), checked_options(problem, options)
     aims = None if x_ref is None and u_ref is None else _checked_aims(problem, x_ref, u_ref)
     if (observer := controller._observer) is None:
         x = checked_vector("x", x, problem.system.B.shape[-2])
     else:
-        _require_same_plant(problem, controller)
-        y = checked_vector("x (the measurement)", x, observer.H.shape[-2])
-        memory, belief = memory_of(controller), controller._belief
-        x, belief, aims = _observed(problem, observer, belief, y, controller.time, memory, aims)
-        controller = replaced(controller, _belief=belief)
+        x = checked_vector("x (the measurement)", x, observer.H.shape[-2])
+    _require_same_plant(problem, controller)
+    arguments = without_start(problem), controller, x, aims
+    if METHODS[settings.method].traceable and tracing(arguments, settings.stopping):
+        return _traced_step(rules, settings.stopping, *arguments)
+    with never_compiling(settings.verbose or not controller._may_compile):
+        return _step(rules, settings, False, *arguments)
 
-    settings = checked_options(problem, options) if options or traced else None
-    if settings and traced and METHODS[settings.method].traceable:
-        return _traced_step(rules, with_aims(problem, aims), controller, x, settings.stopping)
-    return _untraced_step(problem, controller, x, aims, rules, settings)
+
+@program(static=1)
+def _traced_step(rules: Rules, stopping: Stopping, problem: Problem, *rest: Any) -> Any:
+    """As one program, it is traced once however often `vmap` or `grad` calls it."""
+    return _step(rules, Options.of(problem, stopping), True, problem, *rest)
+
+
+def _step(
+    rules: Rules,
+    options: Options,
+    traced: bool,
+    problem: Problem,
+    controller: Controller,
+    y: Array,
+    aims: Aims | None,
+) -> tuple[Float[Array, " m"], Controller]:
+    controller, x, aims = observe(problem, controller, y, aims)
+    problem = with_aims(problem, aims)
+    controller = _restarted_if_unlike(problem, controller, x)
+    pivoting = METHODS[options.method].traceable and not options.verbose
+    # A traced controller keeps its shapes, as a loop needs. So nothing is prepared again.
+    if traced and controller._last_problem:
+        pivoting = pivoting and controller._last_problem.shapes == shapes_of(problem)
+    elif pivoting and not traced and _is_worth_preparing(problem, controller):
+        controller = prepared_for(problem, controller)
+    general = general_solver(rules, options)
+    return advance(
+        rules.restart, general, problem, controller, x, options.stopping, pivoting=pivoting
+    )
 
 
 def _checked_aims(problem: Problem, x_ref: Any, u_ref: Any) -> Aims:
@@ -100,188 +150,47 @@ def _checked_aims(problem: Problem, x_ref: Any, u_ref: Any) -> Aims:
     return Aims(checked("x_ref", x_ref, own.x_ref), checked("u_ref", u_ref, own.u_ref), own.c)
 
 
-@program()
-@on_any_mesh
-def _observed(
-    problem: Problem,
-    observer: Observer,
-    belief: Belief,
-    y: Array,
-    time: Array,
-    memory: Memory,
-    aims: Aims | None,
-) -> tuple[Array, Belief, Aims | None]:
-    """The estimate to plan from, the filter's state, and what to aim for."""
-    belief, d = kernel(filtered)(problem, observer, belief, y, time, memory), problem.system.d
-    if observer.disturbance:
-        matrix = retargeting(problem, observer)
-        aims = under_load(problem, matrix, aims or Aims.of(problem), belief.mean[d:])
-    return belief.mean[:d], belief, aims
-
-
-def _untraced_step(
-    problem: Problem,
-    controller: Controller,
-    x: Any,
-    aims: Aims | None,
-    rules: Rules,
-    options: Options | None,
-) -> Stepped:
-    """The general solver is compiled only if a step ever needs it. No options means defaults."""
-    preparation = controller._preparation
-    by_riccati = options is None or options.method == "riccati"
-    checked = preparation and preparation.known.value
-    if not checked or checked.problem is not problem:
-        controller = _restarted_if_unlike(problem, controller, x)
-        preparation = _up_to_date(problem, controller) if by_riccati else controller._preparation
-        checked = preparation and preparation.known.value
-    if preparation and checked and by_riccati and not (options and options.verbose):
-        renewed = aims or (None if checked.is_current else Aims.of(problem))
-        if renewed is not None:
-            is_current = aims is None and not checked.vectors_vary
-            preparation = preparation._replace(known=Memo(checked._replace(is_current=is_current)))
-        answered, preparation = by_pivots(
-            controller, preparation, x, renewed, rules.restart, options
-        )
-        if answered is not None:
-            return answered
-    options = options or checked_options(problem, {})
-    return _by_general_solver(with_aims(problem, aims), controller, preparation, x, rules, options)
-
-
-@program()
-def _unanswered(prepared: Prepared, pivots: Packed[Pivots]) -> Packed[Pivots]:
-    return pack(unanswered(prepared, pivots.unpack()))
-
-
-def _by_general_solver(
-    problem: Problem,
-    controller: Controller,
-    preparation: Preparation | None,
-    x: Any,
-    rules: Rules,
-    options: Options,
-) -> Stepped:
-    measured, start = starts(problem, controller, x, rules)
-    warm, skipped_a_plan = _warm_start(controller)
-    new = plan_in_loop(rules, options, problem, start, controller.time, warm)
-    bare = replaced(controller, _preparation=None)
-    if skipped_a_plan:
-        # The last step's plan is made only if it is to be continued. If not, it has run out.
-        if _adopts(rules, problem.horizon, controller.age, new):
-            bare = replaced(bare, age=np.int64(problem.horizon))
-        else:
-            bare = replaced(bare, _last_plan=controller.plan)
-    u, after = act(rules, problem, bare, new, measured.mean)
-    if preparation is not None:
-        pivots = _unanswered(preparation.prepared, preparation.pivots)
-        preparation = preparation._replace(pivots=pivots)
-    return u, replaced(after, _preparation=preparation)
-
-
-@program()
-def _warm_start(controller: Controller) -> tuple[Warm, Array]:
-    """Also whether the prepared solver took the last step."""
-    if controller._preparation is None:
-        return warm_start(controller), jnp.array(False)
-    pivots = controller._preparation.pivots.unpack()
-    return warm_start(controller, controller._preparation.prepared, pivots), pivots.answered
-
-
-@program(static=2)
-def _adopts(rules: Rules, horizon: int, age: Array, new: Plan) -> Array:
-    return adopts(new, age < horizon, rules.on_infeasible)
-
-
 def _require_same_plant(problem: Problem, controller: Controller) -> None:
-    if controller._last_plan.gains.shape[1:] != (problem.system.m, problem.system.d):
+    d, m = problem.system.B.shape[-2:]
+    if controller._last_plan.gains.shape[1:] != (m, d):
         raise InputError(
             "controller: it is for a plant of another size, or is a batch. Call jsisdp.start for "
             "this problem, and map over a batch with jax.vmap."
         )
-    if max(problem.lags, 1) * problem.system.m != len(memory_of(controller)):
+    earlier = 0 if controller._earlier is None else len(controller._earlier)
+    if max(problem.delay - 1, 0) * m != earlier:
         raise InputError("controller: it is for another delay. Call jsisdp.start for this problem.")
 
 
 def _restarted_if_unlike(problem: Problem, controller: Controller, x: Any) -> Controller:
     """A problem with other constraints or another horizon has no use for the plan in use."""
-    _require_same_plant(problem, controller)
     last, system = controller._last_plan, problem.system
     same_state = problem.remembers_input == (last.last_input is not None)
-    same_rows = (problem.horizon, problem.names) == (len(last.gains), last.names)
+    same_rows = (problem.horizon, problem.names) == (last.gains.shape[0], last.names)
     same_set = problem.ambiguity.has_greatest == (last._proved is None)
     if same_state and same_rows and same_set and last.worst_case.shape[-1] == system.q:
         return controller
-    memory = memory_of(controller)
-    expected = controller.expected if same_state else start_of(problem, x, memory)
+    memory = on_host(memory_of, controller)
+    expected = controller.expected if same_state else on_host(start_of, problem, x, memory)
     fresh = unprepared(problem, expected, memory, controller.time, None)
-    kept = {"_observer": controller._observer, "_belief": controller._belief}
-    return replaced(fresh, stopped=controller.stopped, **kept)
+    kept = ("stopped", "_observer", "_belief", "_may_compile")
+    return replaced(fresh, **{name: getattr(controller, name) for name in kept})
 
 
-def _up_to_date(problem: Problem, controller: Controller) -> Preparation | None:
-    """With this problem's vectors at this time.
-
-    Other matrices are prepared once they have been seen twice in a row. If they change at every
+def _is_worth_preparing(problem: Problem, controller: Controller) -> bool:
+    """Other matrices are prepared once they have been seen twice in a row. If they change at every
     step, as in adaptive control, the general solver is quicker than preparing.
     """
-    if (preparation := controller._preparation) is None:
-        return preparation_for(problem, controller)
-    current, same_matrices = _current_if_prepared(preparation.prepared, problem, controller.time)
-    if np.asarray(same_matrices):
-        return preparation._replace(current=current, known=known(problem), other_matrices=Memo())
-    entries = np.asarray(_matrix_entries(problem))
-    if np.array_equal(entries, preparation.other_matrices.value):
-        return preparation_for(problem, controller)
-    return preparation._replace(known=Memo(), other_matrices=Memo(entries))
-
-
-_matrix_entries = program()(matrix_entries)
-
-
-@program()
-def _current_if_prepared(
-    prepared: Prepared, problem: Problem, time: Array
-) -> tuple[Packed[Current] | None, Array]:
-    fits = prepared.has_shapes_of(problem)
-    return current_at(prepared, problem, time) if fits else None, is_for(prepared, problem)
-
-
-@program(static=1)
-@on_any_mesh
-def _traced_step(
-    rules: Rules, problem: Problem, controller: Controller, x: Array, stopping: Stopping
-) -> Stepped:
-    """The controller keeps its shapes, as a loop needs. So new matrices are not prepared."""
-    problem, preparation = without_start(problem), controller._preparation
-    weighted, bare = with_terminal_weight(problem), replaced(controller, _preparation=None)
-    if preparation is None:
-        planner = functools.partial(plan_in_loop, rules, Options.of(problem, stopping))
-        return by_planner(weighted, rules, planner, Step(x, bare, None), x)[:2]
-
-    prepared, current, pivots = (
-        preparation.prepared,
-        preparation.current,
-        preparation.pivots.unpack(),
+    if not (controller._preparation and controller._pivots):
+        return can_prepare(problem)
+    if np.asarray(controller._pivots.answered):
+        return False
+    source = controller._preparation.prepared.source
+    return bool(np.asarray(_repeats(source, controller._last_problem, problem))) and can_prepare(
+        problem
     )
-    last, last_problem = Step(bare.u_prev, bare, pivots), current.unpack().problem
-    # The pivots answer only for the prepared matrices, and so for the prepared terminal weight.
-    fallback = Fallback(weighted, with_S(last_problem, prepared.S), prepared, rules, stopping)
-    if stopping.log or shapes_of(problem) != shapes_of(last_problem):
-        u, after, tried = fallback.step(last, x, pivots)
-    else:
-        pairs = zip(jax.tree.leaves(problem), jax.tree.leaves(last_problem), strict=True)
-        unchanged = jnp.stack([jnp.array_equal(new, old) for new, old in pairs]).all()
-        current = jax.lax.cond(
-            unchanged & (not vectors_vary(problem)),
-            lambda: preparation.current,
-            lambda: current_at(prepared, problem, controller.time),
-        )
-        found = pivot_step(
-            prepared, current.unpack()._replace(problem=problem), rules, stopping, last, x
-        )
-        u, after, tried = fallback.unless_answered(last, x, found)
-    assert tried is not None
-    return u, replaced(
-        after, _preparation=Preparation(prepared, current, pack(tried), Memo(), Memo())
-    )
+
+
+@program(compile_time=0.2)
+def _repeats(prepared: Snapshot[Problem], last: Snapshot[Problem], problem: Problem) -> Array:
+    return same_matrices(last.tree, problem) & ~same_matrices(prepared.tree, problem)

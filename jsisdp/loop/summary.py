@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..backend import flow
+from ..backend.engine import foreseeing, program, xp
 from ..backend.linalg import ratio
 from ..backend.paths import largest_magnitude, matvec, quadratic_form, second_moment, sum_over_paths
-from ..backend.programs import program
 from ..model.constraints import Bounded
 from ..model.places import vector_on
 from ..model.problem import Problem
@@ -23,6 +23,8 @@ from .runs import Runs, require_runs
 # a share of the row's terms; or, where these vanish, by round-off in the rest of the path.
 _SOLVER_ERROR = 1e-7
 _ROUND_OFF = 1e-10
+# The seconds that NumPy takes for one constraint, at one step of one path.
+_ROW_ON_NUMPY = 2e-4
 
 
 class Summary(eqx.Module):
@@ -82,17 +84,17 @@ def statistics(
     def average(array: Array) -> Array:
         return sum_over_paths(array * share[None])
 
-    averages = [jnp.zeros((2, 0))]
+    averages = [xp.zeros((2, 0))]
     for constraint in problem.constraints:
         on_path = functools.partial(_value_and_crossing, problem, constraint, stage.time)
-        value, crossed = jax.vmap(on_path, in_axes=1, out_axes=1)(*stage[1:])
+        value, crossed = flow.vmap(on_path, in_axes=1, out_axes=1)(*stage[1:])
         if constraint.on == "terminal" and not may_be_last:  # XLA then drops the work above
-            averages.append(jnp.zeros((2, len(value))))
+            averages.append(xp.zeros((2, len(value))))
         else:
-            averages.append(jnp.stack([average(value), average(crossed)]))
+            averages.append(xp.stack([average(value), average(crossed)]))
     mean = average(stage.x)
     cov = second_moment(stage.x - mean[:, None], share)
-    return Statistics(mean, cov, *jnp.concatenate(averages, axis=1))
+    return Statistics(mean, cov, *xp.concatenate(averages, axis=1))
 
 
 def _value_and_crossing(
@@ -100,18 +102,18 @@ def _value_and_crossing(
 ) -> tuple[Array, Array]:
     """The values of a constraint's rows on one path, and whether they are beyond its bounds."""
     with_inputs = constraint.on == "terminal" and constraint.size(len(x), len(u)) > len(x)
-    state = jnp.concatenate([x, memory]) if with_inputs else x
+    state = xp.concatenate([x, memory]) if with_inputs else x
     v = vector_on(constraint.on, state, u, u - memory[: len(u)])
     H, f, lower, upper = jax.tree.map(lambda array: array[0], constraint.rows(len(v), t[None]))
     value = matvec(f, v) + (0 if H is None else quadratic_form(H[0], v))
 
     state_size, input_size = _sizes(problem, x, u, x0)
-    inputs = jnp.broadcast_to(input_size, u.shape)
-    sizes = vector_on(constraint.on, jnp.broadcast_to(state_size, state.shape), inputs, inputs)
+    inputs = xp.broadcast_to(input_size, u.shape)
+    sizes = vector_on(constraint.on, xp.broadcast_to(state_size, state.shape), inputs, inputs)
     # The gap between two bounds is a size too. It counts up to 1, since a far bound may mean none.
-    gap = jnp.where(upper - lower < jnp.inf, jnp.minimum(upper - lower, 1), 0)
+    gap = xp.where(upper - lower < xp.inf, xp.minimum(upper - lower, 1), 0)
     allowed = matvec(abs(f), _SOLVER_ERROR * abs(v) + _ROUND_OFF * sizes) + _ROUND_OFF * gap
-    allowed = jnp.where(allowed < jnp.inf, allowed, 0)
+    allowed = xp.where(allowed < xp.inf, allowed, 0)
     above = value - allowed > upper + _SOLVER_ERROR * abs(upper)
     below = value + allowed < lower - _SOLVER_ERROR * abs(lower)
     return value, above | below
@@ -120,8 +122,8 @@ def _value_and_crossing(
 def _sizes(problem: Problem, x: Array, u: Array, x0: Array) -> tuple[Array, Array]:
     """How large a path's states are, and its inputs or those that would move it that far."""
     reference, gain = abs(problem.cost.x_ref).max(), abs(problem.system.B).max()
-    state = jnp.maximum(jnp.maximum(largest_magnitude(x), largest_magnitude(x0)), reference)
-    return state, jnp.maximum(largest_magnitude(u), state * ratio(1.0, gain))
+    state = xp.maximum(xp.maximum(largest_magnitude(x), largest_magnitude(x0)), reference)
+    return state, xp.maximum(largest_magnitude(u), state * ratio(1.0, gain))
 
 
 def summary_of(
@@ -129,29 +131,28 @@ def summary_of(
 ) -> Summary:
     mean, cov, values, crossed = by_step
     applies = applicable(problem, len(mean) - 1)
-    values, crossed = jnp.where(applies, values, 0), jnp.where(applies, crossed, 0)
+    values, crossed = xp.where(applies, values, 0), xp.where(applies, crossed, 0)
     return Summary(cost, mean, cov, values, crossed, largest, counts, problem.names)
 
 
 def summarise(problem: Problem, runs: Runs) -> Summary:
     """The averages of `runs`, and how they use the constraints of `problem`."""
     require_runs(problem, runs)
-    return _summarise(problem, runs)
+    with foreseeing(runs.status.size * len(problem.constraints) * _ROW_ON_NUMPY):
+        return _summarise(problem, runs)
 
 
 @program()
 def _summarise(problem: Problem, runs: Runs) -> Summary:
     x, u = (array.transpose(1, 2, 0) for array in (runs.states, runs.inputs))
-    share = jnp.full(len(runs.cost), 1 / len(runs.cost))
+    share = xp.full(len(runs.cost), 1 / len(runs.cost))
     lags = max(problem.lags, 1)
-    past = jnp.concatenate(
-        [jnp.broadcast_to(problem.u_prev[None, :, None], (lags, *u.shape[1:])), u]
-    )
-    before = jnp.concatenate([past[k : k + len(x)] for k in reversed(range(lags))], axis=1)
-    x0 = jnp.broadcast_to(x[0], x.shape)
-    stages = Stage(jnp.arange(len(x)), x, jnp.concatenate([u, u[-1:]]), before, x0)
-    by_step = jax.lax.map(functools.partial(statistics, problem, share), stages)
-    counts = jnp.bincount(runs.status.ravel(), length=len(Status))
+    past = xp.concatenate([xp.broadcast_to(problem.u_prev[None, :, None], (lags, *u.shape[1:])), u])
+    before = xp.concatenate([past[k : k + len(x)] for k in reversed(range(lags))], axis=1)
+    x0 = xp.broadcast_to(x[0], x.shape)
+    stages = Stage(xp.arange(len(x)), x, xp.concatenate([u, u[-1:]]), before, x0)
+    by_step = flow.each(functools.partial(statistics, problem, share), stages)
+    counts = xp.stack([(runs.status == int(status)).sum() for status in Status])
     summary = summary_of(problem, runs.cost, by_step, abs(u).max(), counts)
     return dataclasses.replace(summary, partial=runs.partial)
 
@@ -159,7 +160,7 @@ def _summarise(problem: Problem, runs: Runs) -> Summary:
 def joined_summaries(parts: list[Summary]) -> Summary:
     """The summary of all the parts' paths together."""
     share = np.array([len(part.cost) for part in parts], dtype=float)
-    share /= share.sum()
+    share = share / share.sum()
 
     def average(arrays: Any) -> Any:
         return sum(weight * np.asarray(array) for weight, array in zip(share, arrays, strict=True))
@@ -170,7 +171,7 @@ def joined_summaries(parts: list[Summary]) -> Summary:
         part.cov + o[:, :, None] * o[:, None, :] for part, o in zip(parts, offsets, strict=True)
     )
     joined = Summary(
-        cost=jnp.asarray(np.concatenate([part.cost for part in parts])),
+        cost=xp.asarray(np.concatenate([part.cost for part in parts])),
         mean=mean,
         cov=cov,
         values=average(part.values for part in parts),
@@ -179,4 +180,4 @@ def joined_summaries(parts: list[Summary]) -> Summary:
         counts=np.sum([part.counts for part in parts], axis=0),
         names=parts[0].names,
     )
-    return jax.tree.map(jnp.asarray, joined)
+    return jax.tree.map(xp.asarray, joined)

@@ -10,13 +10,15 @@ that no other member exceeds. There are three kinds of set, by how many of those
 
 import abc
 import dataclasses
+import inspect
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..backend import flow
+from ..backend.engine import in_jax, xp
 from ..backend.linalg import outer, ratio
 from ..backend.part import Part, replaced
 from ..checks import is_traced, on_device, real, scalar, semidefinite
@@ -27,6 +29,11 @@ Covariance = Float[Array, "q q"]
 
 _PROBES = 8  # directions in which a user's own set is tried
 _ROUNDING = 1e-6  # A cap that is written to six figures may be this far below its estimate.
+_WRITTEN_BY_USERS = ("nominal", "worst", "greatest", "vertices", "ceiling", "curvature_axes")
+
+
+def _is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith(f"{__package__}.")
 
 
 class Ambiguity(Part):
@@ -34,6 +41,18 @@ class Ambiguity(Part):
 
     To add one, subclass this with your arrays as fields, and write `nominal` and `worst` in JAX.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A user's methods are written in JAX, and get its arrays even if a solve is on NumPy."""
+        super().__init_subclass__(**options)
+        for name in _WRITTEN_BY_USERS:
+            owner = next((base for base in cls.__mro__ if name in vars(base)), Ambiguity)
+            if _is_built_in(owner):
+                continue
+            if isinstance(method := vars(owner)[name], property) and method.fget:
+                setattr(cls, name, property(in_jax(method.fget)))
+            elif inspect.isfunction(method):
+                setattr(cls, name, in_jax(method))
 
     @property
     @abc.abstractmethod
@@ -64,11 +83,11 @@ class Ambiguity(Part):
         if self.has_greatest:
             return largest_member(self)
         # With each noise's largest variance on the diagonal of V, W ⪯ tr(V⁻¹W) V.
-        variances = jax.vmap(lambda axis: axis @ self.worst(outer(axis, axis)) @ axis)(
-            jnp.eye(self.q)
+        variances = flow.vmap(lambda axis: axis @ self.worst(outer(axis, axis)) @ axis)(
+            xp.eye(self.q)
         )
-        inverse = jnp.diag(ratio(1.0, variances))
-        return (self.worst(inverse) * inverse).sum() * jnp.diag(variances)
+        inverse = xp.diag(ratio(1.0, variances))
+        return (self.worst(inverse) * inverse).sum() * xp.diag(variances)
 
     def curvature_axes(self, M: Covariance) -> Float[Array, "k q q"] | None:
         """How fast <W, M> falls as a member W leaves the worst one, which lets a proof close.
@@ -118,32 +137,32 @@ class FiniteAmbiguity(Ambiguity):
         return self.q == 1 or self.vertices.shape[-3] == 1
 
     def worst(self, M: Covariance) -> Covariance:
-        vertices = jnp.asarray(self.vertices)
-        return vertices[jnp.argmax((vertices * M[None]).sum(axis=(1, 2)))]
+        vertices = xp.asarray(self.vertices)
+        return vertices[xp.argmax((vertices * M[None]).sum(axis=(1, 2)))]
 
     def ceiling(self, M: Covariance) -> Covariance:
         """The mean, raised to cover each vertex in turn."""
 
         def cover(ceiling: Array, vertex: Array) -> tuple[Array, None]:
-            values, vectors = jnp.linalg.eigh(vertex - ceiling)
-            return ceiling + (vectors * jnp.maximum(values, 0)[None]) @ vectors.T, None
+            values, vectors = xp.linalg.eigh(vertex - ceiling)
+            return ceiling + (vectors * xp.maximum(values, 0)[None]) @ vectors.T, None
 
-        vertices = jnp.asarray(self.vertices)
-        return jax.lax.scan(cover, vertices.mean(axis=0), vertices)[0]
+        vertices = xp.asarray(self.vertices)
+        return flow.scan(cover, vertices.mean(axis=0), vertices)[0]
 
 
 def largest_member(ambiguity: Ambiguity) -> Covariance:
     """A member with the largest trace: the greatest one, if there is one."""
     if isinstance(ambiguity, FiniteAmbiguity) and ambiguity.has_greatest:
-        return jnp.max(ambiguity.vertices, axis=0)  # `backend.kernel` cannot compile an argmax
-    return jnp.asarray(ambiguity.worst(jnp.eye(ambiguity.q)))
+        return xp.max(ambiguity.vertices, axis=0)  # `backend.kernel` cannot compile an argmax
+    return xp.asarray(ambiguity.worst(xp.eye(ambiguity.q)))
 
 
 def above_all(ambiguity: Ambiguity) -> Covariance:
     """The greatest member, or else a ceiling: whatever holds for it holds for the whole set."""
     if ambiguity.has_greatest:
         return largest_member(ambiguity)
-    return ambiguity.ceiling(jnp.eye(ambiguity.q))
+    return ambiguity.ceiling(xp.eye(ambiguity.q))
 
 
 class Below(DominatedAmbiguity):
@@ -163,7 +182,7 @@ class Below(DominatedAmbiguity):
 def checked_set(ambiguity: Ambiguity) -> Ambiguity:
     """A user's own set with arrays for its numbers, if a few probes find nothing wrong with it."""
     name = type(ambiguity).__name__
-    if type(ambiguity).__module__.startswith(f"{__package__}.") or is_traced(ambiguity):
+    if _is_built_in(type(ambiguity)) or is_traced(ambiguity):
         return ambiguity
     numbers = {
         field.name: on_device(real(f"{name}.{field.name}", value))
@@ -179,7 +198,7 @@ def checked_set(ambiguity: Ambiguity) -> Ambiguity:
         for M in directions[:, :, None] * directions[:, None]:
             worst = np.asarray(
                 weight(
-                    f"{name}'s worst member", ambiguity.worst(jnp.asarray(M)), len(M), timed=False
+                    f"{name}'s worst member", ambiguity.worst(xp.asarray(M)), len(M), timed=False
                 )
             )
             if (1 + _ROUNDING) * (worst * M).sum() < (nominal * M).sum():
@@ -197,7 +216,7 @@ def has_vertices(ambiguity: Ambiguity) -> bool:
 def vertices_of(ambiguity: Ambiguity) -> Float[Array, "k q q"]:
     """Those members, for a set that `has_vertices`."""
     if isinstance(ambiguity, FiniteAmbiguity) and not ambiguity.has_greatest:
-        return jnp.asarray(ambiguity.vertices)
+        return xp.asarray(ambiguity.vertices)
     return largest_member(ambiguity)[None]
 
 
@@ -226,7 +245,7 @@ class Scaled(Centred, DominatedAmbiguity):
     @property
     def greatest(self) -> Covariance:
         # A traced gamma escapes the constructor's check; NaN turns it into a status.
-        return jnp.where(self.gamma > 0, self.gamma, jnp.nan) * self.cov
+        return xp.where(self.gamma > 0, self.gamma, xp.nan) * self.cov
 
 
 class Capped(Centred, DominatedAmbiguity):

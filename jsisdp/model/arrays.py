@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..backend.engine import xp
 from ..checks import on_device, real, semidefinite
 from ..status import InputError
 
@@ -69,7 +69,7 @@ def optional(field: str, value: Any, shape: tuple[int, ...], *, timed: bool = Tr
 
 def at_times(array: Any, rank: int, times: Int[Any, "*times"]) -> Array:
     """The entries at `times` of an array that has `rank` axes apart from time."""
-    array = jnp.asarray(array, dtype=float)
+    array = xp.asarray(array, dtype=float)
     if array.ndim == rank:
-        return jnp.broadcast_to(array, jnp.shape(times) + array.shape)
-    return jnp.take(array, times, axis=0, mode="clip")
+        return xp.broadcast_to(array, xp.shape(times) + array.shape)
+    return xp.take(array, times, axis=0, mode="clip")

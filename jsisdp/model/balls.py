@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..backend import flow
+from ..backend.derivatives import custom_jvp, stop_gradient
+from ..backend.engine import xp
 from ..backend.linalg import diagonal, mm, outer, ratio, sandwich
 from ..checks import on_device, scalar
 from .ambiguity import Centred, Covariance
@@ -32,7 +33,7 @@ class Ball(Centred):
     @property
     def _checked_radius(self) -> Float[Array, ""]:
         """A traced radius escapes the constructor's check; NaN turns it into a status."""
-        return jnp.where(self.radius >= 0, self.radius, jnp.nan)
+        return xp.where(self.radius >= 0, self.radius, xp.nan)
 
 
 class Frobenius(Ball):
@@ -42,18 +43,18 @@ class Frobenius(Ball):
         return self.cov + self._checked_radius * _normalised(M)[0]
 
     def ceiling(self, M: Covariance) -> Covariance:
-        return self.cov + self.radius * jnp.eye(self.q)
+        return self.cov + self.radius * xp.eye(self.q)
 
     def curvature_axes(self, M: Covariance) -> Float[Array, "1 q q"]:
         """In a ball, <W - worst(M), M> ≤ -‖M‖ ‖W - worst(M)‖² / (2 radius)."""
-        return ratio(2 * self.radius, _normalised(M)[1]) ** 0.25 * jnp.eye(self.q)[None]
+        return ratio(2 * self.radius, _normalised(M)[1]) ** 0.25 * xp.eye(self.q)[None]
 
 
 def _normalised(M: Covariance) -> tuple[Covariance, Float[Array, ""]]:
     """M over its norm, or zero; and that norm. Neither it nor its gradient overflows."""
-    largest = jax.lax.stop_gradient(abs(M).max())
+    largest = stop_gradient(abs(M).max())
     scaled = ratio(M, largest)
-    norm = jnp.sqrt(jnp.where(largest > 0, (scaled * scaled).sum(), 1))
+    norm = xp.sqrt(xp.where(largest > 0, (scaled * scaled).sum(), 1))
     return scaled / norm, largest * norm
 
 
@@ -66,7 +67,7 @@ class Gelbrich(Ball):
 
     def worst(self, M: Covariance) -> Covariance:
         if self.q == 1:
-            return (jnp.sqrt(self.cov) + self._checked_radius) ** 2
+            return (xp.sqrt(self.cov) + self._checked_radius) ** 2
         return _gelbrich_worst(self.cov, self._checked_radius, M)
 
     def ceiling(self, M: Covariance) -> Covariance:
@@ -81,26 +82,26 @@ class Gelbrich(Ball):
         """
         found = _maximiser(self.cov, self.radius, M)
         halfway = sandwich(found.vectors, outer(*[1 + found.stretch / 2] * 2) * found.cov)
-        root = jnp.linalg.cholesky(_above_roots(halfway, self.radius / 2, M))
+        root = xp.linalg.cholesky(_above_roots(halfway, self.radius / 2, M))
         A = found.scale * mm(found.vectors * found.margins[None], found.vectors.T)
-        values, vectors = jnp.linalg.eigh(sandwich(root.T, A))
+        values, vectors = xp.linalg.eigh(sandwich(root.T, A))
         axes = mm(root, vectors)
         # The norm matters most in the directions that M weighs, so those choose a.
         weights = diagonal(sandwich(axes.T, M))
-        a = jnp.sqrt(ratio(weights.sum(), (weights / values).sum())) / 2
-        directional = axes / jnp.sqrt(jnp.minimum(a, values / (4 * a)))[None]
-        widest = jnp.sqrt(jnp.linalg.eigvalsh(self.cov)[-1]) + self.radius
+        a = xp.sqrt(ratio(weights.sum(), (weights / values).sum())) / 2
+        directional = axes / xp.sqrt(xp.minimum(a, values / (4 * a)))[None]
+        widest = xp.sqrt(xp.linalg.eigvalsh(self.cov)[-1]) + self.radius
         uniform = (4 * widest**2 / (found.scale * found.margins[-1])) ** 0.25
-        return jnp.stack([directional, uniform * jnp.eye(self.q)])
+        return xp.stack([directional, uniform * xp.eye(self.q)])
 
 
 def _above_roots(cov: Covariance, radius: Array, M: Covariance) -> Covariance:
     """(1 + ε) cov + (1 + 1 / ε) radius² I is above the ball, and this ε suits M best."""
-    on_cov, on_identity = jax.lax.stop_gradient(((cov * M).sum(), radius**2 * diagonal(M).sum()))
-    weight = jnp.sqrt(jnp.where(on_cov > 0, on_identity / on_cov, jnp.inf))
-    weight = jnp.where(on_cov + on_identity > 0, weight, 1)
-    weight = jnp.clip(weight, 1 / _MOST_IMBALANCE, _MOST_IMBALANCE)
-    return (1 + weight) * cov + (1 + 1 / weight) * radius**2 * jnp.eye(len(cov))
+    on_cov, on_identity = stop_gradient(((cov * M).sum(), radius**2 * diagonal(M).sum()))
+    weight = xp.sqrt(xp.where(on_cov > 0, on_identity / on_cov, xp.inf))
+    weight = xp.where(on_cov + on_identity > 0, weight, 1)
+    weight = xp.clip(weight, 1 / _MOST_IMBALANCE, _MOST_IMBALANCE)
+    return (1 + weight) * cov + (1 + 1 / weight) * radius**2 * xp.eye(len(cov))
 
 
 class _Maximiser(NamedTuple):
@@ -115,33 +116,33 @@ class _Maximiser(NamedTuple):
 
     @property
     def member(self) -> Covariance:
-        left = self.left * jnp.diag(jnp.eye(len(self.cov))[-1])
+        left = self.left * xp.diag(xp.eye(len(self.cov))[-1])
         return sandwich(self.vectors, outer(1 + self.stretch, 1 + self.stretch) * self.cov + left)
 
 
 def _maximiser(cov: Covariance, radius: Array, M: Covariance) -> _Maximiser:
-    values, vectors = jnp.linalg.eigh(M)
-    scale = jnp.where(values[-1] > 0, values[-1], 1.0)
-    values, cov = jnp.maximum(values, 0) / scale, sandwich(vectors.T, cov)
+    values, vectors = xp.linalg.eigh(M)
+    scale = xp.where(values[-1] > 0, values[-1], 1.0)
+    values, cov = xp.maximum(values, 0) / scale, sandwich(vectors.T, cov)
     variances = diagonal(cov)
 
     def margins(log_margin: Array) -> Array:
-        return jnp.exp(log_margin) + (1 - values)
+        return xp.exp(log_margin) + (1 - values)
 
     def spent(log_margin: Array) -> Array:
-        return jnp.sum((values / margins(log_margin)) ** 2 * variances)
+        return xp.sum((values / margins(log_margin)) ** 2 * variances)
 
     def bisect(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
         inside = spent(middle) <= radius**2
-        return jnp.where(inside, ends[0], middle), jnp.where(inside, middle, ends[1])
+        return xp.where(inside, ends[0], middle), xp.where(inside, middle, ends[1])
 
-    _, found = jax.lax.fori_loop(0, _BISECTIONS, bisect, tuple(map(jnp.array, _LOG_MARGINS)))
-    left = jnp.maximum(radius**2 - spent(found), 0)
+    _, found = flow.fori_loop(0, _BISECTIONS, bisect, tuple(map(xp.array, _LOG_MARGINS)))
+    left = xp.maximum(radius**2 - spent(found), 0)
     return _Maximiser(vectors, cov, values / margins(found), margins(found), scale, left)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _gelbrich_worst(cov: Covariance, radius: Array, M: Covariance) -> Covariance:
     return _maximiser(cov, radius, M).member
 
@@ -153,17 +154,17 @@ def _differentiate(primals: tuple, tangents: tuple) -> tuple[Covariance, Covaria
     found = _maximiser(cov, radius, M)
     d_cov, d_M = sandwich(found.vectors.T, d_cov), sandwich(found.vectors.T, d_M) / found.scale
     stretch, T, inverse = found.stretch, 1 + found.stretch, 1 / found.margins
-    inverse = jnp.where(jnp.any(M != 0), inverse, 0)
+    inverse = xp.where(xp.any(M != 0), inverse, 0)
 
     def spending(d_T: Array) -> Array:
         return 2 * (d_T * stretch[None] * found.cov).sum()
 
     # T moves with M at a fixed g, and with g, which moves so that the radius stays spent.
-    by_M, by_g = T[:, None] * d_M * inverse[None], jnp.diag(-stretch * inverse)
+    by_M, by_g = T[:, None] * d_M * inverse[None], xp.diag(-stretch * inverse)
     unspent = 2 * radius * d_radius - (stretch**2 * diagonal(d_cov)).sum() - spending(by_M)
     has_left = found.left > _LEFT_OVER * radius**2
-    d_T = by_M + by_g * jnp.where(has_left, 0, ratio(1.0, spending(by_g))) * unspent
+    d_T = by_M + by_g * xp.where(has_left, 0, ratio(1.0, spending(by_g))) * unspent
     half = mm(d_T, found.cov) * T[None]
-    d_left = jnp.where(has_left, unspent, 0) * jnp.diag(jnp.eye(len(cov))[-1])
+    d_left = xp.where(has_left, unspent, 0) * xp.diag(xp.eye(len(cov))[-1])
     change = half + half.T + outer(T, T) * d_cov + d_left
     return found.member, sandwich(found.vectors, change)

@@ -9,14 +9,15 @@ dense form with terms of rank one, which are never multiplied out where that can
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..backend.engine import xp
 from ..backend.part import replaced
+from ..backend.paths import Product
 from ..checks import on_device, real
 from .arrays import at_times, optional, shaped, side
-from .system import Product, System, joined
+from .system import System, joined
 
 
 class ChannelSystem(System):
@@ -95,7 +96,7 @@ class ChannelSystem(System):
 
         def folded(base: Array, signals: Array) -> Array:
             base, into, signals = _on_one_time_axis(base, self.into, signals)
-            return base + jnp.einsum("...ak,k,...kb->...ab", into, gains, signals)
+            return base + xp.einsum("...ak,k,...kb->...ab", into, gains, signals)
 
         A, B = folded(self.A, self.from_state), folded(self.B, self.from_input)
         return replaced(
@@ -107,7 +108,7 @@ def _terms(system: ChannelSystem, into: Array, signals: Array) -> Float[Array, "
     """One matrix for each noise."""
     into, signals = _on_one_time_axis(into, signals)
     terms = into.mT[..., :, :, None] * signals[..., :, None, :]
-    return terms if system.mix is None else jnp.einsum("kj,...kab->...jab", system.mix, terms)
+    return terms if system.mix is None else xp.einsum("kj,...kab->...jab", system.mix, terms)
 
 
 def _on_one_time_axis(*matrices: Array) -> list[Array]:

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..backend.engine import xp
 from ..backend.part import Part
 from ..checks import count, is_traced, on_device, real, scalar, warn
 from ..status import InputError, one_of
@@ -127,8 +127,8 @@ class Bounded(Part):
 
     def _bounds_at(self, rank: int, times: Int[Any, " time"], width: int) -> list[Array]:
         def table(bound: Any) -> Array:
-            timed = at_times(bound, min(rank, jnp.ndim(bound)), times)
-            return jnp.broadcast_to(timed.reshape(len(times), -1), (len(times), width))
+            timed = at_times(bound, min(rank, xp.ndim(bound)), times)
+            return xp.broadcast_to(timed.reshape(len(times), -1), (len(times), width))
 
         return [
             table(default if bound is None else bound)
@@ -309,7 +309,7 @@ class Box(_LinearRows):
         return [f"{name}[{i}]" for i in range(size)]
 
     def rows(self, size: int, times: Int[Any, " time"]) -> Rows:
-        return Rows(None, at_times(jnp.eye(size), 2, times), *self._bounds_at(1, times, size))
+        return Rows(None, at_times(xp.eye(size), 2, times), *self._bounds_at(1, times, size))
 
 
 class Polytope(_LinearRows):

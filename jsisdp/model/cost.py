@@ -6,13 +6,13 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..backend import flow
+from ..backend.engine import on_host, xp
 from ..backend.part import Part
-from ..backend.paths import matvec, quadratic_form
+from ..backend.paths import Product, matvec, quadratic_form
 from ..checks import is_traced, real, semidefinite
 from ..status import InputError, one_of
 from .arrays import as_number, at_times, optional, side, stated_size, weight
@@ -137,32 +137,33 @@ class Cost(Part):
         """What the end of a plan costs. `S` must be a matrix by now."""
         return [Term("terminal", at_times(self.S, 2, times))]
 
-    def of_stage(self, time: Array, x: Array, u: Array, u_prev: Array) -> Float[Array, ""]:
+    def of_stage(
+        self, time: Array, x: Array, u: Array, u_prev: Array, product: Product = matvec
+    ) -> Float[Array, ""]:
         """What one stage of one path costs."""
         errors = x - at_times(self.x_ref, 1, time), u - at_times(self.u_ref, 1, time)
         first, *others = (
-            quadratic_form(term.weight, vector_on(term.on, *errors, u - u_prev))
+            quadratic_form(term.weight, vector_on(term.on, *errors, u - u_prev), product)
             for term in self.stage_terms(time)
         )
-        paid = [matvec(price[None], vector_on(on, x, u, u))[0] for on, price in self.prices(time)]
+        paid = [product(price[None], vector_on(on, x, u, u))[0] for on, price in self.prices(time)]
         return sum(others + paid, first)
 
     def of_path(
         self, states: Float[Array, "steps+1 d"], inputs: Float[Array, "steps m"], u_prev: Array
     ) -> Float[Array, " steps"]:
         """What each stage of one path costs, from time zero."""
-        before = jnp.concatenate([u_prev[None], inputs[:-1]])
-        return jax.vmap(self.of_stage)(jnp.arange(len(inputs)), states[:-1], inputs, before)
+        before = xp.concatenate([u_prev[None], inputs[:-1]])
+        return flow.vmap(self.of_stage)(xp.arange(len(inputs)), states[:-1], inputs, before)
 
     def stage_weight(self, times: Int[Any, "*times"]) -> Float[Array, "*times n n"]:
         """The weight on (x - x_ref, u - u_ref)."""
-        Q, R, cross = (at_times(part, 2, times) for part in (self.Q, self.R, self.cross))
-        return jnp.block([[Q, cross], [cross.mT, R]])
+        return _joint_weight(self.Q, self.R, self.cross, times)
 
     def _check_cross(self) -> None:
         length = max(len(part) if part.ndim == 3 else 1 for part in (self.Q, self.R, self.cross))
-        with jax.ensure_compile_time_eval():
-            joint = np.asarray(self.stage_weight(np.arange(length)))
+        parts = self.Q, self.R, self.cross
+        joint = on_host(_joint_weight, *parts, np.arange(length))
         try:
             semidefinite("cost.cross", joint)
         except InputError as error:
@@ -170,3 +171,8 @@ class Cost(Part):
                 "cost.cross makes [[Q, cross], [cross', R]] indefinite, so the stage cost is "
                 "unbounded below. Make cross smaller, or Q and R larger."
             ) from error
+
+
+def _joint_weight(Q: Array, R: Array, cross: Array, times: Int[Any, "*times"]) -> Array:
+    Q, R, cross = (at_times(part, 2, times) for part in (Q, R, cross))
+    return xp.block([[Q, cross], [cross.mT, R]])

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..backend.engine import xp
 from .problem import Problem
 
 Memory = Float[Array, " remembered"]
@@ -13,12 +13,12 @@ Memory = Float[Array, " remembered"]
 def first_memory(problem: Problem, u_prev: Any = None) -> Memory:
     """Before the start, the input is taken to have been held at `u_prev`."""
     u_prev = problem.u_prev if u_prev is None else u_prev
-    return u_prev if problem.lags <= 1 else jnp.tile(u_prev, problem.lags)
+    return u_prev if problem.lags <= 1 else xp.tile(u_prev, problem.lags)
 
 
 def remembered(memory: Memory, u: Float[Array, " m"]) -> Memory:
     """The memory after the input `u`."""
-    return u if len(memory) == len(u) else jnp.concatenate([u, memory[: -len(u)]])
+    return u if len(memory) == len(u) else xp.concatenate([u, memory[: -len(u)]])
 
 
 def acting_input(problem: Problem, memory: Memory, u: Float[Array, " m"]) -> Float[Array, " m"]:

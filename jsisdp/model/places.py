@@ -1,7 +1,8 @@
 """The vectors that a constraint or a term of the cost can act on, by the names that `on` takes."""
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from ..backend.engine import xp
 
 PLACES = ("state", "terminal", "input", "stage", "rate")
 
@@ -11,5 +12,5 @@ def vector_on(
 ) -> Float[Array, " v"]:
     """The vector that `on` picks at one step. `move` is the input less the one before it."""
     if on == "stage":
-        return jnp.concatenate([x, u])
+        return xp.concatenate([x, u])
     return {"state": x, "terminal": x, "input": u, "rate": move}[on]

@@ -5,17 +5,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..backend.engine import on_host, xp
 from ..backend.part import Part, replaced
+from ..backend.paths import Product
 from ..checks import is_traced, on_device, real, scalar
 from ..status import InputError
 from .arrays import at_times, long_axes, optional, shaped, side
-
-# Multiplies a matrix and a vector, in the way that suits the caller's loop.
-Product = Callable[[Array, Array], Array]
 
 
 class System(Part):
@@ -169,7 +167,7 @@ class System(Part):
                 lengths = [len(x) for x, r in ((base, rank), (terms, rank + 1)) if x.ndim > r]
                 times = np.arange(max(lengths))
                 base, terms = at_times(base, rank, times), at_times(terms, rank + 1, times)
-            return base + jnp.tensordot(mean, terms, axes=(0, terms.ndim - rank - 1))
+            return base + xp.tensordot(mean, terms, axes=(0, terms.ndim - rank - 1))
 
         A, B, c = folded(self.A, self.C, 2), folded(self.B, self.D, 2), folded(self.c, self.E, 1)
         return System(A, B, self.C, self.D, self.E, c)
@@ -178,7 +176,7 @@ class System(Part):
 def joined(one: Array, state: Array, inputs: Array, rank: int, times: Int[Any, "*times"]) -> Array:
     """The coefficients of (1, x, u) at `times`. Those of x have `rank` axes apart from time."""
     first = at_times(one, rank - 1, times)[..., None]
-    return jnp.concatenate([first, *(at_times(part, rank, times) for part in (state, inputs))], -1)
+    return xp.concatenate([first, *(at_times(part, rank, times) for part in (state, inputs))], -1)
 
 
 def _is_statespace(model: Any) -> bool:
@@ -190,11 +188,10 @@ def _sampled(rates: System, dt: Any) -> System:
     dt, d = scalar("system.dt", dt, above=0), rates.d
     ranks = (rates.A, 2), (rates.B, 2), (rates.c, 1), (rates.C, 3), (rates.D, 3), (rates.E, 2)
     lengths = [len(array) for array, rank in ranks if array.ndim > rank]
-    with jax.ensure_compile_time_eval():
-        F, G = rates.matrices(np.arange(max(lengths, default=1)))
+    F, G = on_host(System.matrices, rates, np.arange(max(lengths, default=1)))
     arrays: Any
     if is_traced(F, G, dt):
-        arrays, expm = jnp, jax.scipy.linalg.expm
+        arrays, expm = xp, jax.scipy.linalg.expm
     else:  # SciPy's needs no compiling
         arrays, expm = np, importlib.import_module("scipy.linalg").expm
     rows = (0, 0), (0, 0), (1, rates.m), (0, 0)

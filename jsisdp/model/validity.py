@@ -6,10 +6,12 @@ optimiser changes a problem without calling one. A solve repeats the checks, and
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..backend import flow
+from ..backend.derivatives import stop_gradient
+from ..backend.engine import on_numpy, xp
+from ..backend.indexing import entry
 from ..backend.kernel import LARGEST_REDUCTION
 from ..backend.linalg import diagonal, outer, padded, symmetric
 from ..checks import ROUND_OFF
@@ -26,28 +28,28 @@ def is_valid(problem: Problem, cov: Float[Array, "n n"], time: Any) -> Bool[Arra
     `cov` is a further covariance that the call was given.
     """
     cost, ambiguity = problem.cost, problem.ambiguity
-    times = time + jnp.arange(problem.horizon + 1)
+    times = time + xp.arange(problem.horizon + 1)
 
     def in_window(matrix: Array) -> Array:
-        return matrix[None] if matrix.ndim == 2 else jnp.take(matrix, times, axis=0, mode="clip")
+        return matrix[None] if matrix.ndim == 2 else xp.take(matrix, times, axis=0, mode="clip")
 
     varies = any(part.ndim == 3 for part in (cost.Q, cost.R, cost.cross))
     # An infinite terminal weight stands for "unstabilisable", which has a status of its own.
-    terminal = None if cost.S is None else jnp.where(jnp.inf == cost.S, 0, cost.S)
+    terminal = None if cost.S is None else xp.where(xp.inf == cost.S, 0, cost.S)
     weights = [terminal, cost.move, *(getattr(each, "H", None) for each in problem.constraints)]
     stacks = [
         cost.stage_weight(times[: problem.horizon if varies else 1]),
         *(in_window(weight) for weight in weights if weight is not None),
-        jnp.stack([ambiguity.nominal, largest_member(ambiguity)]),
+        xp.stack([ambiguity.nominal, largest_member(ambiguity)]),
         *([ambiguity.vertices] if isinstance(ambiguity, FiniteAmbiguity) else []),
         cov[None],
     ]
     size = max(stack.shape[-1] for stack in stacks)
     stacks = [padded(stack, *[(0, size - stack.shape[-1])] * 2) for stack in stacks]
-    valid = are_semidefinite(jax.lax.stop_gradient(jnp.concatenate(stacks))) & (time >= 0)
+    valid = are_semidefinite(stop_gradient(xp.concatenate(stacks))) & (time >= 0)
     for constraint in problem.constraints:
         if constraint.risk is not None:
-            valid &= (constraint.risk > 0) & (constraint.risk < 1)
+            valid = valid & (constraint.risk > 0) & (constraint.risk < 1)
     return valid
 
 
@@ -55,15 +57,14 @@ def are_semidefinite(stack: Float[Array, "k n n"]) -> Bool[Array, ""]:
     """Whether Cholesky's method succeeds on every matrix, once round-off is allowed for."""
     n, entries = stack.shape[-1], abs(diagonal(stack))
     floor = _LEAST_DIAGONAL * entries.max(axis=1, keepdims=True)
-    root = jnp.sqrt(jnp.maximum(entries, jnp.maximum(floor, jnp.finfo(float).tiny)))
-    unit = symmetric(stack) / outer(root, root) + ROUND_OFF * n * jnp.eye(n)[None]
-    if stack.size > LARGEST_REDUCTION:  # too large for a kernel, and LAPACK is then far quicker
-        return jnp.isfinite(jnp.linalg.cholesky(unit).sum())
+    root = xp.sqrt(xp.maximum(entries, xp.maximum(floor, xp.finfo(float).tiny)))
+    unit = symmetric(stack) / outer(root, root) + ROUND_OFF * n * xp.eye(n)[None]
+    if on_numpy() or stack.size > LARGEST_REDUCTION:  # outside a kernel, LAPACK is far quicker
+        return xp.isfinite(xp.linalg.cholesky(unit).sum())
 
     def eliminate(k: Array, rest: Array) -> Array:
-        row = jax.lax.dynamic_index_in_dim(rest, k, 1, False, allow_negative_indices=False)
-        pivot = jax.lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False)
-        row = row / jnp.sqrt(pivot)  # NaN if the pivot is not positive
+        row = entry(rest, k, axis=1)
+        row = row / xp.sqrt(entry(row, k, axis=1))[:, None]  # NaN if the pivot is not positive
         return rest - outer(row, row)
 
-    return jnp.isfinite(jax.lax.fori_loop(0, n, eliminate, unit).sum())
+    return xp.isfinite(flow.fori_loop(0, n, eliminate, unit).sum())

@@ -4,7 +4,8 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..backend.programs import helper_program
+from ..backend import flow
+from ..backend.engine import program
 from ..loop.runs import Runs
 from ..model.problem import Problem
 from .canvas import literal, new_figure
@@ -29,6 +30,6 @@ def running_costs(problem: Problem, loops: dict[str, Runs], bound: float) -> Fig
     return figure
 
 
-@helper_program
+@program()
 def _stage_costs(problem: Problem, runs: Runs) -> jax.Array:
-    return jax.vmap(problem.cost.of_path, (0, 0, None))(runs.states, runs.inputs, problem.u_prev)
+    return flow.vmap(problem.cost.of_path, (0, 0, None))(runs.states, runs.inputs, problem.u_prev)

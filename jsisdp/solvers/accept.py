@@ -13,11 +13,10 @@ away: a failure of 3 also makes the lower bound -inf.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..backend.codes import first_of
+from ..backend.engine import program, xp
 from ..forms.forms import Bounds, Forms, over_time
 from ..forms.moments import row_sizes
 from ..status import Status
@@ -62,10 +61,10 @@ def accept(valid: Bool[Array, ""], forms: Forms, claim: Solution, stopping: Stop
         ((claim.status == Status.SOLVED) & ~found.within(stopping.tol), Status.INACCURATE),
         otherwise=claim.status,
     )
-    backed = valid & sound & (found.dual <= stopping.tol) & (claim.lower_bound < jnp.inf)
+    backed = valid & sound & (found.dual <= stopping.tol) & (claim.lower_bound < xp.inf)
     if stopping.log:
         stopping.log.verdict(claim.status, status, stopping.tol, found)
-    return claim._replace(status=status, lower_bound=jnp.where(backed, claim.lower_bound, -jnp.inf))
+    return claim._replace(status=status, lower_bound=xp.where(backed, claim.lower_bound, -xp.inf))
 
 
 def residuals_of(forms: Forms, claim: Solution) -> Residuals:
@@ -90,18 +89,18 @@ def residuals(
     size = abs(cost) + SHARE_OF_PULL * (abs(multipliers) * unit).sum()
 
     def relative(error: Array, to: Array) -> Array:
-        return jnp.where(error <= 0, 0, error / to)
+        return xp.where(error <= 0, 0, error / to)
 
     # XLA's maximum may drop a NaN, so one is made infinite first.
-    over = jnp.nan_to_num(relative(excess, unit), nan=jnp.inf, posinf=jnp.inf)
+    over = xp.nan_to_num(relative(excess, unit), nan=xp.inf, posinf=xp.inf)
     return Residuals(
         excess=bounds.violation(over),
         dual=relative(dual_residual - noise, size),
-        gap=jnp.where(is_zero, 0, relative(abs(cost - dual_value) - noise, size)),
+        gap=xp.where(is_zero, 0, relative(abs(cost - dual_value) - noise, size)),
     )
 
 
-@jax.jit
+@program()
 def row_units(forms: Forms, sizes: Rows, displacement: Rows) -> Rows:
     """The unit in which each row's excess is judged, given the `sizes` of its terms."""
     largest, displacement = over_time(forms, sizes), over_time(forms, displacement)
@@ -113,16 +112,16 @@ def units(bounds: Bounds, offsets: Rows, sizes: Rows, largest: Rows, displacemen
     loan = _BORROWED * (largest + displacement)
     # However far the row was moved, it is judged no more loosely than by a bound that was stated.
     lower, upper = (abs(bound + offsets) for bound in (bounds.lower, bounds.upper))
-    stated = jnp.minimum(jnp.where(lower > 0, lower, jnp.inf), jnp.where(upper > 0, upper, jnp.inf))
-    capped = jnp.minimum(loan, stated + _NEGLIGIBLE * largest)
-    return sizes + jnp.where(bounds.size < _NEGLIGIBLE * loan, capped, 0)
+    stated = xp.minimum(xp.where(lower > 0, lower, xp.inf), xp.where(upper > 0, upper, xp.inf))
+    capped = xp.minimum(loan, stated + _NEGLIGIBLE * largest)
+    return sizes + xp.where(bounds.size < _NEGLIGIBLE * loan, capped, 0)
 
 
 def has_valid_rows(bounds: Bounds) -> Bool[Array, ""]:
     lower, upper, penalty = bounds
-    return jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf) & (penalty > 0))
+    return xp.all((lower <= upper) & (lower < xp.inf) & (upper > -xp.inf) & (penalty > 0))
 
 
 def _is_finite(forms: Forms) -> Bool[Array, ""]:
     data = *forms.dynamics.data, forms.M, forms.linear, forms.quadratic, *forms.start
-    return jnp.isfinite(sum(array.sum() for array in data))
+    return xp.isfinite(sum(array.sum() for array in data))

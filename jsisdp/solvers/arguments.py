@@ -1,12 +1,12 @@
 """Checks on the arguments that the entry points share."""
 
+import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..backend.constants import constant
+from ..backend.engine import on_host, xp
 from ..checks import count, is_traced, real, require_memory
 from ..forms.forms import Start
 from ..model.ambiguity import has_vertices, vertices_of
@@ -34,27 +34,29 @@ def checked_start(
         raise InputError("x0 is missing. Give the initial state here, or in the problem.")
     mean = checked_vector("x0", x0, d)
     cov = problem.x0_cov if x0_cov is None else weight("x0_cov", x0_cov, d, timed=False)
-    time = time if is_traced(time) else constant(np.int64(count("time", time, least=0, most=2**30)))
-    return start_of(problem, mean, checked_memory(problem, u_prev), cov), time
+    time = time if is_traced(time) else np.int64(count("time", time, least=0, most=2**30))
+    memory = checked_memory(problem, u_prev)
+    return on_host(functools.partial(start_of, problem), mean, memory, cov), time
 
 
 def checked_memory(problem: Problem, u_prev: Any) -> Memory:
     """From the last input, or under a delay from a row for each past input, the earliest first."""
     m, lags = problem.system.m, problem.lags
     if u_prev is None:
-        return first_memory(problem)
-    if lags > 1 and (past := real("u_prev", u_prev, finite=False, nan=True)).size > m:
+        u_prev = problem.u_prev
+    elif lags > 1 and (past := real("u_prev", u_prev, finite=False, nan=True)).size > m:
         return shaped("u_prev", past, (lags, m), timed=False)[::-1].ravel()
-    return first_memory(problem, checked_vector("u_prev", u_prev, m))
+    u_prev = checked_vector("u_prev", u_prev, m)
+    return u_prev if lags <= 1 else on_host(functools.partial(first_memory, problem), u_prev)
 
 
 def start_of(problem: Problem, x: Any, memory: Memory, cov: Any = None) -> Start:
     """The start at the state `x`, known exactly unless it has a covariance."""
     lag = len(memory) if problem.lags else 0
-    mean = jnp.concatenate([x, memory]) if lag else x
+    mean = xp.concatenate([x, memory]) if lag else x
     if cov is None:
-        return Start(mean, constant(0.0, (len(mean), len(mean))))
-    return Start(mean, jnp.pad(cov, (0, lag)) if lag else cov)
+        return Start(mean, xp.zeros((len(mean), len(mean))))
+    return Start(mean, xp.pad(cov, (0, lag)) if lag else cov)
 
 
 def checked_vector(field: str, value: Any, size: int) -> Any:

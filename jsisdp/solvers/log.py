@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from ..backend import flow
 from ..status import Status
 
 _COLUMNS = ("objective", "dual bound", "excess", "gap")
@@ -20,17 +21,17 @@ class Log:
     def header(self, method: str) -> None:
         titles = "".join(f"{title:>14}" for title in _COLUMNS)
         text = f"method {method!r}\n{'step':>5}  {'phase':<16}{titles}"
-        jax.debug.callback(lambda: _print(text))
+        flow.callback(lambda: _print(text))
 
     def iteration(self, step: Any, phases: Sequence[str], phase: Any, *figures: Any) -> None:
         """One line. `phase` indexes `phases`, and the figures are those of the columns."""
-        jax.debug.callback(functools.partial(_iteration, phases), step, phase, figures)
+        flow.callback(functools.partial(_iteration, phases), step, phase, figures)
 
     def remark(self, when: Any, text: str) -> None:
-        jax.debug.callback(lambda when: _print(f"{'':>7}{text}") if when else None, when)
+        flow.callback(lambda when: _print(f"{'':>7}{text}") if when else None, when)
 
     def verdict(self, claimed: Any, status: Any, tol: Any, residuals: Sequence[Any]) -> None:
-        jax.debug.callback(_verdict, claimed, status, tol, tuple(residuals))
+        flow.callback(_verdict, claimed, status, tol, tuple(residuals))
 
 
 def _iteration(phases: Sequence[str], step: Any, phase: Any, figures: Sequence[Any]) -> None:

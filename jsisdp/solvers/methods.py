@@ -1,12 +1,11 @@
 """The methods by name. A new one is a function from a `Task` to a `Solution`, and a row here."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
-from ..backend.constants import constant
 from ..checks import count, is_traced, random_key, scalar
 from ..model.ambiguity import Ambiguity, has_vertices
 from ..model.problem import Problem
@@ -23,9 +22,6 @@ class Method(NamedTuple):
     covers: Callable[[Ambiguity], bool]  # the sets for which it is right
     traceable: bool  # whether it is pure JAX, and so is compiled
     settings: tuple[str, ...] = ()  # those of `_OPTIONAL` that it uses
-    # Outside `jit`, `run` may go in phases, each compiled when a solve first needs it. This gives
-    # the next, from the problem, the warm start, the options, those done and the last one's status.
-    next_phase: Callable[..., Run | None] | None = None
 
 
 def _conic(task: Task) -> Solution:
@@ -36,7 +32,7 @@ def _conic(task: Task) -> Solution:
 
 # "auto" takes the first that covers the set.
 METHODS = {
-    "riccati": Method(riccati.run, lambda s: s.has_greatest, True, next_phase=riccati.next_phase),
+    "riccati": Method(riccati.run, lambda s: s.has_greatest, True),
     "sdp": Method(_conic, has_vertices, False, ("solver",)),
     "saddle": Method(saddle.run, lambda _: True, True),
     "exchange": Method(_conic, lambda _: True, False, ("solver", "stop")),
@@ -44,6 +40,7 @@ METHODS = {
 }
 _OPTIONAL = ("solver", "stop", "tuple_size", "search")
 _MOST_ITERATIONS = 10**6
+_DEFAULTS = Options("riccati", np.float64(Options().tol))
 
 
 def settled(options: Options, problem: Problem) -> Options:
@@ -63,21 +60,16 @@ def settled(options: Options, problem: Problem) -> Options:
         tol = scalar("tol", tol, above=0, below=1)
     if not METHODS[name].traceable:
         key = jax.random.key(0) if key is None else random_key("key", key)
-    tol = tol if isinstance(tol, jax.Array) else constant(float(tol))
+    tol = tol if isinstance(tol, jax.Array) else np.float64(tol)
     return options._replace(method=name, tol=tol, max_iterations=budget, key=key)
 
 
 def checked_options(problem: Problem, given: Mapping[str, Any]) -> Options:
     """Settled `Options`, from keywords."""
     if not given and problem.ambiguity.has_greatest:
-        return _default_options()  # checking would be a tenth of a step
+        return _DEFAULTS  # checking would be a tenth of a step
     known = Options._fields
     return settled(Options(**{one_of("option", k, known): v for k, v in given.items()}), problem)
-
-
-@functools.cache
-def _default_options() -> Options:
-    return Options("riccati", constant(Options().tol))
 
 
 def _chosen(options: Options, ambiguity: Ambiguity) -> str:

@@ -1,12 +1,10 @@
 """The settings of `solve`, which `step` and `simulate` pass on."""
 
-import functools
 from concurrent.futures import Executor
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
-from ..backend.constants import constant
 from ..model.problem import Problem
 from .log import Log
 from .stopping import Stopping
@@ -54,10 +52,5 @@ class Options(NamedTuple):
         """The part of settled options that compiled code needs."""
         budget = self.max_iterations
         if budget is None or isinstance(budget, int):
-            budget = _as_array(budget or NEWTON_STEPS)
+            budget = np.int32(budget or NEWTON_STEPS)
         return Stopping(self.tol, budget, Log() if self.verbose else None)
-
-
-@functools.lru_cache(maxsize=64)
-def _as_array(budget: int) -> Any:
-    return constant(np.int32(budget))

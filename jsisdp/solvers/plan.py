@@ -4,18 +4,20 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..backend.codes import code
+from ..backend.derivatives import zeros_of
+from ..backend.engine import xp
+from ..backend.indexing import scattered, take
 from ..backend.linalg import ratio
-from ..backend.zeros import zeros_of
+from ..backend.part import replaced
 from ..checks import is_traced
-from ..forms.forms import Forms, Layout, Start, over_time, take
+from ..forms.forms import Forms, Layout, Start, over_time
 from ..forms.moments import row_sizes
 from ..forms.policy import Policy
-from ..forms.stationary import with_terminal_weight
+from ..forms.stationary import with_S
 from ..forms.window import build
 from ..forms.window.moves import held_steps
 from ..model.ambiguity import largest_member
@@ -128,26 +130,26 @@ def whole_state(plan: Plan) -> tuple[Array, Array, Array]:
     last = plan.last_input
     if last is None:
         return plan.gains, plan.mean, plan.cov
-    top = jnp.concatenate([plan.cov, last.cov[..., : plan.mean.shape[-1]].mT], axis=-1)
+    top = xp.concatenate([plan.cov, last.cov[..., : plan.mean.shape[-1]].mT], axis=-1)
     return (
-        jnp.concatenate([plan.gains, last.gains], axis=-1),
-        jnp.concatenate([plan.mean, last.mean], axis=-1),
-        jnp.concatenate([top, last.cov], axis=-2),
+        xp.concatenate([plan.gains, last.gains], axis=-1),
+        xp.concatenate([plan.mean, last.mean], axis=-1),
+        xp.concatenate([top, last.cov], axis=-2),
     )
 
 
 def to_table(layout: Layout, rows: Array) -> Array:
     """A vector over the rows, by step and named constraint; zero where none applies."""
     table = np.array(layout.table, dtype=int).reshape(len(layout.table), -1)
-    return take(jnp.concatenate([rows, jnp.zeros(1, rows.dtype)]), table % (len(rows) + 1))
+    return take(xp.concatenate([rows, xp.zeros(1, rows.dtype)]), table % (len(rows) + 1))
 
 
 def from_table(forms: Forms, table: Float[Array, "T names"]) -> Float[Array, " R"]:
     """The inverse of `to_table`."""
     rows = np.array(forms.layout.table, dtype=int).ravel()
-    source = np.full(len(forms.bounds.upper), len(rows))
-    source[rows[rows >= 0]] = np.flatnonzero(rows >= 0)
-    return take(jnp.concatenate([table.ravel(), jnp.zeros(1)]), source)
+    return scattered(
+        take(table.ravel(), np.flatnonzero(rows >= 0)), rows[rows >= 0], len(forms.offsets)
+    )
 
 
 def to_plan(problem: Problem, forms: Forms, solution: Solution) -> Plan:
@@ -158,28 +160,28 @@ def to_plan(problem: Problem, forms: Forms, solution: Solution) -> Plan:
     inputs = mean[:, s:]
     if problem.moves is not None:  # a conic solver copies the last input only to its own accuracy
         held, m = held_steps(problem), problem.system.m
-        K = jnp.where(held[:, None, None], np.eye(m, 1 + s, 1 + d)[None], K)
-        inputs = jnp.where(held[:, None], mean[:, d : d + m], inputs)
+        K = xp.where(held[:, None, None], np.eye(m, 1 + s, 1 + d)[None], K)
+        inputs = xp.where(held[:, None], mean[:, d : d + m], inputs)
     hard, infeasible = forms.bounds.hard, status == Status.INFEASIBLE
     cost, excess = solution.cost_and_excess(forms)
     sizes = over_time(forms, row_sizes(forms, moments))
     pull = abs(solution.multipliers) * sizes * hard
     conflict = infeasible & (ratio(pull, pull.max(initial=0)) > _CONFLICT_SHARE)
     gives = excess > _LEAST_GIVE * sizes
-    conflict |= infeasible & hard & gives
+    conflict = conflict | (infeasible & hard & gives)
 
     def worth(value: Array) -> Array:
-        value = jnp.where(status == Status.UNBOUNDED, -jnp.inf, value)
-        return jnp.where(infeasible, jnp.inf, value)
+        value = xp.where(status == Status.UNBOUNDED, -xp.inf, value)
+        return xp.where(infeasible, xp.inf, value)
 
     # Invalid data back no bound, and nor does a policy that the method never found.
-    backed = (status != Status.INVALID_INPUT) & (moments.mean[0, 0] == 1) & ~jnp.isnan(cost)
-    cost = jnp.where(backed & (status != Status.UNSTABILISABLE), cost, jnp.inf)
+    backed = (status != Status.INVALID_INPUT) & (moments.mean[0, 0] == 1) & ~xp.isnan(cost)
+    cost = xp.where(backed & (status != Status.UNSTABILISABLE), cost, xp.inf)
     covariances, upper_bound, proved = _against_the_set(problem, solution.worst_case, cost)
     return Plan(
         status=status,
         cost=worth(cost),
-        lower_bound=worth(jnp.minimum(solution.lower_bound, cost)),
+        lower_bound=worth(xp.minimum(solution.lower_bound, cost)),
         upper_bound=worth(upper_bound),
         worst_case=covariances,
         violation=forms.bounds.violation(excess),
@@ -189,7 +191,7 @@ def to_plan(problem: Problem, forms: Forms, solution: Solution) -> Plan:
         mean=mean[:, :d],
         cov=cov[:, :d, :d],
         last_input=LastInput(K[:-1, :, 1 + d :], mean[:, d:s], cov[:, d:s, :s]) if s > d else None,
-        excess=to_table(forms.layout, jnp.where(infeasible & ~gives, 0, excess)),
+        excess=to_table(forms.layout, xp.where(infeasible & ~gives, 0, excess)),
         multipliers=to_table(forms.layout, solution.multipliers),
         conflict=to_table(forms.layout, conflict),
         iterations=solution.iterations,
@@ -203,14 +205,14 @@ def _against_the_set(
 ) -> tuple[Float[Array, "N q q"], Float[Array, ""], Bool[Array, ""] | None]:
     """`Plan.worst_case`, the upper bound, and whether it is proved to be the cost."""
     if worst is not None:
-        bounded = (cost < jnp.inf) & (worst.upper_bound < jnp.inf)
-        upper_bound = jnp.where(worst.proved, cost, jnp.where(bounded, worst.upper_bound, jnp.inf))
+        bounded = (cost < xp.inf) & (worst.upper_bound < xp.inf)
+        upper_bound = xp.where(worst.proved, cost, xp.where(bounded, worst.upper_bound, xp.inf))
         return worst.covariances, upper_bound, worst.proved
     member = largest_member(problem.ambiguity)
-    throughout = jnp.broadcast_to(member, (problem.horizon, *member.shape))
+    throughout = xp.broadcast_to(member, (problem.horizon, *member.shape))
     if problem.ambiguity.has_greatest:
         return throughout, cost, None
-    return throughout, jnp.full((), jnp.inf, float), jnp.array(False)
+    return throughout, xp.full((), xp.inf, float), xp.array(False)
 
 
 class Warm(NamedTuple):
@@ -228,14 +230,9 @@ def blank_plan(problem: Problem) -> Plan:
     """A plan of zeros, with the shapes of this problem's plans."""
     s = problem.state_size
 
-    def shapes(problem: Problem) -> Plan:
-        forms = build(
-            with_terminal_weight(problem),
-            Start(jnp.zeros(s), jnp.zeros((s, s))),
-            0,
-            problem.ambiguity.nominal,
-        )
+    def shaped() -> Plan:
+        start = Start(xp.zeros(s), xp.zeros((s, s)))
+        forms = build(with_S(problem, start.cov), start, 0, problem.ambiguity.nominal)
         return to_plan(problem, forms, blank(forms))
 
-    plan = zeros_of(lambda: shapes(problem))
-    return dataclasses.replace(plan, status=code(Status.STOPPED))
+    return replaced(zeros_of(shaped), status=code(Status.STOPPED))

@@ -10,11 +10,11 @@ The first round adds nothing, and is the only one unless it ends as singular.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..backend import flow
 from ..backend.codes import first_of
+from ..backend.engine import xp
 from ..backend.kernel import kernel
 from ..backend.linalg import diagonal, mm, ratio
 from ..forms import chance
@@ -63,42 +63,42 @@ def solve(
         )
 
     first = blank(forms)._replace(multipliers=warm)
-    zero, weights = jnp.zeros(()), jnp.zeros(first.K.shape[1])
+    zero, weights = xp.zeros(()), xp.zeros(first.K.shape[1])
     start = _State(
-        first, no_extra, jnp.zeros_like(forms.M), weights, zero, zero, first.iterations, zero > 0
+        first, no_extra, xp.zeros_like(forms.M), weights, zero, zero, first.iterations, zero > 0
     )
-    return jax.lax.while_loop(lambda state: ~state.done, advance, start)[:3]
+    return flow.while_loop(lambda state: ~state.done, advance, start)[:3]
 
 
 def _next_round(state: _State) -> tuple[Float[Array, "T z z"], Float[Array, " R"]]:
     """The first term pulls the inputs to their references, and later ones to the last policy."""
-    K = jnp.where(state.rounds > 1, state.solution.K, 0)
-    return _distance_form(K, state.weights), jnp.where(
+    K = xp.where(state.rounds > 1, state.solution.K, 0)
+    return _distance_form(K, state.weights), xp.where(
         state.rounds == 1, 0, state.solution.multipliers
     )
 
 
 def _distance_form(K: Gains, weights: Float[Array, " m"]) -> Float[Array, "T z z"]:
     def at_stage(K: Array) -> Array:
-        difference = jnp.concatenate([-K, jnp.eye(len(K))], axis=1)
+        difference = xp.concatenate([-K, xp.eye(len(K))], axis=1)
         return mm(difference.T * weights[None], difference)
 
-    return jax.vmap(at_stage)(K)
+    return flow.vmap(at_stage)(K)
 
 
 def _judged(forms: Forms, state: _State, found: Solution, tol: Array, aim: Array) -> _State:
     first, moments = state.rounds == 0, found.moments
     cost, added = chance.objective(forms, moments), abs(expectation(state.term, moments).sum())
     # The term's slope, over the inputs' own size. It is computed from the step, to keep its digits.
-    step = found.K - jnp.where(state.rounds > 1, state.solution.K, 0)
+    step = found.K - xp.where(state.rounds > 1, state.solution.K, 0)
     p = step.shape[-1]
-    moved = (jax.vmap(mm)(step, moments.second[:, :p, :p]) * step).sum(axis=(0, 2))
+    moved = (flow.vmap(mm)(step, moments.second[:, :p, :p]) * step).sum(axis=(0, 2))
     size = diagonal(moments.second)[:, p:].sum(axis=0)
-    residual = jnp.where(first, 0, 2 * (state.weights * jnp.sqrt(abs(moved * size))).sum())
+    residual = xp.where(first, 0, 2 * (state.weights * xp.sqrt(abs(moved * size))).sum())
 
     certificate = found.certificate
-    lowered = jnp.where(first, 0, jnp.minimum(added, residual) + residual)
-    first_cost = jnp.where(state.rounds == 1, cost, state.first_cost)
+    lowered = xp.where(first, 0, xp.minimum(added, residual) + residual)
+    first_cost = xp.where(state.rounds == 1, cost, state.first_cost)
     solved, last_round = found.status == Status.SOLVED, state.rounds >= _MOST_ROUNDS
     endless = ~first & solved & (cost < -_ENDLESS_FALL * abs(first_cost))
     unfinished = solved & (residual > aim * abs(cost))
@@ -114,10 +114,8 @@ def _judged(forms: Forms, state: _State, found: Solution, tol: Array, aim: Array
         certificate=certificate._replace(dual_residual=certificate.dual_residual + residual),
     )
     slow = (state.rounds > 1) & (residual > _SHRINKING * state.residual)
-    weights = jnp.where(
-        first, _first_weights(forms), jnp.where(slow, _SHRINKING, 1) * state.weights
-    )
-    done = jnp.where(first, found.status != Status.SINGULAR, ~unfinished | endless | last_round)
+    weights = xp.where(first, _first_weights(forms), xp.where(slow, _SHRINKING, 1) * state.weights)
+    done = xp.where(first, found.status != Status.SINGULAR, ~unfinished | endless | last_round)
     return state._replace(
         solution=solution,
         weights=weights,
@@ -137,10 +135,10 @@ def _first_weights(forms: Forms) -> Float[Array, " m"]:
         abs(forms.linear).reshape(count, forms.linear.shape[-1]).sum(axis=1, keepdims=True)
         == slopes
     )
-    reach = jnp.maximum(*(jnp.where(jnp.isfinite(b), abs(b), 0) for b in (lower, upper)))[:count]
-    ranges = jnp.where(alone, ratio(reach[:, None], slopes), 0).max(axis=0, initial=0)
-    ranges = jnp.where(ranges > 0, ranges, 1)
+    reach = xp.maximum(*(xp.where(xp.isfinite(b), abs(b), 0) for b in (lower, upper)))[:count]
+    ranges = xp.where(alone, ratio(reach[:, None], slopes), 0).max(axis=0, initial=0)
+    ranges = xp.where(ranges > 0, ranges, 1)
     slope = 2 * abs(forms.M[:, 0, p:]).max(axis=0)
-    slope += (forms.bounds.prices[:count, None] * slopes).max(axis=0, initial=0)
+    slope = slope + (forms.bounds.prices[:count, None] * slopes).max(axis=0, initial=0)
     scale = (slope * ranges).max()
-    return _FIRST_WEIGHT * jnp.where(scale > 0, scale, 1) / ranges**2
+    return _FIRST_WEIGHT * xp.where(scale > 0, scale, 1) / ranges**2

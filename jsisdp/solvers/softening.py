@@ -2,10 +2,10 @@
 
 import enum
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..backend.engine import xp
 from ..forms.forms import Bounds, Forms, over_time
 
 # An excess as large as its row costs this many times the problem's cost. That is enough for the
@@ -28,6 +28,6 @@ def softened(
     on_state = ~np.array(forms.layout.on_input, dtype=bool)
     soft = (softening >= Softening.ALL) | ((softening == Softening.STATES) & on_state)
     sizes = over_time(forms, sizes)
-    price = EXCESS_PRICE * cost / jnp.where(sizes > 0, sizes, 1)
+    price = EXCESS_PRICE * cost / xp.where(sizes > 0, sizes, 1)
     bounds = forms.bounds
-    return bounds._replace(penalty=jnp.where(soft & bounds.hard, price, bounds.penalty))
+    return bounds._replace(penalty=xp.where(soft & bounds.hard, price, bounds.penalty))

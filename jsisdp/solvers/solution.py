@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..backend.codes import code
+from ..backend.engine import xp
 from ..forms import chance
 from ..forms.forms import Forms
 from ..forms.moments import Gains, Moments
@@ -55,13 +55,13 @@ class Solution(NamedTuple):
 def blank(forms: Forms) -> Solution:
     """Stands where there is no solution."""
     (T, z, _), p = forms.M.shape, 1 + forms.s
-    rows, no_bound = jnp.zeros_like(forms.bounds.upper), jnp.full((), -jnp.inf, float)
+    rows, no_bound = xp.zeros_like(forms.bounds.upper), xp.full((), -xp.inf, float)
     return Solution(
         status=code(Status.NUMERICAL_FAILURE),
-        K=jnp.zeros((T, z - p, p)),
-        moments=Moments(jnp.zeros((T, z)), jnp.zeros((T, z, z))),
+        K=xp.zeros((T, z - p, p)),
+        moments=Moments(xp.zeros((T, z)), xp.zeros((T, z, z))),
         multipliers=rows,
         lower_bound=no_bound,
-        iterations=jnp.zeros((), jnp.int32),
-        certificate=Certificate(no_bound, jnp.zeros(()), jnp.zeros(()), rows),
+        iterations=xp.zeros((), xp.int32),
+        certificate=Certificate(no_bound, xp.zeros(()), xp.zeros(()), rows),
     )

@@ -1,4 +1,4 @@
-"""When a compiled method stops, and whether it prints on its way."""
+"""When a method stops, and whether it prints on its way."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

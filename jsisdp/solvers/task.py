@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..forms.forms import Forms
 from ..model.problem import Problem
@@ -27,7 +27,7 @@ class Task(NamedTuple):
     forms: Forms  # of the window, under the set's largest member
     warm: Float[Array, " R"]  # multipliers to start from, or zeros
     warm_sequence: Float[Array, "N q q"] | None  # covariances to start from, or zeros
-    steps: Int[Array, ""]  # the iterations that earlier phases took
+    is_cold: bool  # there is no warm start, and no budget was given
     stopping: Stopping
     host: Host | None
 

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 import jsisdp as js
 from experiments import condensed_qp
-from jsisdp.backend.packed import pack
 from jsisdp.solvers.condensed.pivots import QP, Outcome, WorkingSet, pivot
 from jsisdp.solvers.options import Options
 from tests import reference
@@ -30,7 +29,7 @@ def cart(reference=(0, 0), speed=1.0, thrust=1.0, R=0.1):
 
 
 def by_pivots(controller):
-    return bool(controller._preparation.pivots.unpack().answered)
+    return bool(controller._pivots.answered)
 
 
 def check_step(problem, controller, x, stepper=js.step):
@@ -159,10 +158,8 @@ def test_vast_multipliers_are_not_kept():
     ]
     problem, x = cart().replace(constraints=rows), np.array([3.0, 0])
     controller = js.start(problem)
-    pivots = controller._preparation.pivots.unpack()
-    working = pivots.working._replace(multipliers=jnp.array([1e17, -1e17]))
-    vast = pack(pivots._replace(working=working))
-    controller = eqx.tree_at(lambda c: c._preparation.pivots, controller, vast)
+    vast = jnp.array([1e17, -1e17])
+    controller = eqx.tree_at(lambda c: c._pivots.working.multipliers, controller, vast)
     for by_general_solver in (True, False):
         u, controller = js.step(problem, controller, x)
         assert u == pytest.approx(1) and by_pivots(controller) != by_general_solver
@@ -172,7 +169,7 @@ def test_a_ruined_inverse_is_rebuilt():
     problem = cart()
     _, controller = js.step(problem, js.start(problem), np.array([3.0, 0]))
     preparation = controller._preparation
-    window, working = preparation.current.unpack().window, preparation.pivots.unpack().working
+    window, working = preparation.current.window, controller._pivots.working
     assert (working.rows >= 0).sum() > 3
     matrices = preparation.prepared.matrices
     free = window.free + jnp.array([2.9, -0.05, 0]) @ matrices.from_state

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...backend.engine import xp
 from ...backend.linalg import padded, symmetric
 from ...model.cost import Term
 from ...model.problem import Problem
@@ -22,7 +22,7 @@ def build(
 
     Unless `blocked`, inputs act at every step, as those of a given policy do.
     """
-    times = time + jnp.arange(problem.horizon + 1)
+    times = time + xp.arange(problem.horizon + 1)
     coords = Coordinates(problem, times)
     forms = Forms(
         dynamics=_dynamics(coords).under(W),
@@ -44,12 +44,12 @@ def _dynamics(coords: Coordinates) -> Dynamics:
     )
     F = plant.F
     if s > d:
-        latest = coords.affine("input", tiled(jnp.eye(coords.m), T))
-        earlier = coords.affine("terminal", tiled(jnp.eye(s)[d : s - coords.m], T))
-        F = jnp.concatenate([F, latest, earlier], axis=1)
-    following = jnp.concatenate([coords.origin[1:, :s], coords.origin[-1:, :s]])
+        latest = coords.affine("input", tiled(xp.eye(coords.m), T))
+        earlier = coords.affine("terminal", tiled(xp.eye(s)[d : s - coords.m], T))
+        F = xp.concatenate([F, latest, earlier], axis=1)
+    following = xp.concatenate([coords.origin[1:, :s], coords.origin[-1:, :s]])
     F = F - padded(following[..., None], (0, s + coords.m))
-    F = jnp.concatenate([tiled(jnp.eye(1, F.shape[-1]), T), F], axis=1)
+    F = xp.concatenate([tiled(xp.eye(1, F.shape[-1]), T), F], axis=1)
     return plant.within(F, before=1, after=s - d)
 
 
@@ -60,11 +60,11 @@ def _cost(coords: Coordinates) -> Float[Array, "T z z"]:
 
     cost = coords.problem.cost
     # The last stage's input moves nothing. A weight on it makes it zero.
-    idle_input = Term("input", jnp.eye(coords.m)[None])
+    idle_input = Term("input", xp.eye(coords.m)[None])
     last = total([*cost.terminal_terms(coords.times[-1:]), idle_input])
     stages = total(cost.stage_terms(coords.times[:-1]))
     for on, price in cost.prices(coords.times):
-        stages += symmetric(
+        stages = stages + symmetric(
             padded(coords.affine(on, price)[:-1, None], (0, coords.s + coords.m), (0, 0))
         )
-    return jnp.concatenate([stages, last])
+    return xp.concatenate([stages, last])

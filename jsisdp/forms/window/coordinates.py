@@ -1,8 +1,8 @@
 """The change from the user's vectors to z = (1, x, u), measured from the references."""
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...backend.engine import xp
 from ...backend.linalg import mv, outer, padded, symmetric
 from ...model.arrays import at_times
 from ...model.problem import Problem
@@ -21,7 +21,7 @@ class Coordinates:
         self.x_ref = at_times(problem.cost.x_ref, 1, times)
         self.u_ref = at_times(problem.cost.u_ref, 1, times)
         # The past inputs share the input's origin, so that a move has none.
-        self.origin = jnp.concatenate([self.x_ref, *[self.u_ref] * (problem.lags + 1)], axis=1)
+        self.origin = xp.concatenate([self.x_ref, *[self.u_ref] * (problem.lags + 1)], axis=1)
 
     def embed(self, on: str, array: Array) -> Array:
         """Coefficients of the vector that `on` picks, on the last axis, as coefficients of z."""
@@ -46,19 +46,19 @@ class Coordinates:
     def affine(self, on: str, f: Float[Array, "T ... v"]) -> Float[Array, "T ... z"]:
         """The map v -> f v, with its value at the origin in the first column."""
         slope = self.embed(on, f)[..., 1:]
-        origin = jnp.expand_dims(self.origin, tuple(range(1, f.ndim - 1)))
-        return jnp.concatenate([(slope * origin).sum(-1, keepdims=True), slope], axis=-1)
+        origin = xp.expand_dims(self.origin, tuple(range(1, f.ndim - 1)))
+        return xp.concatenate([(slope * origin).sum(-1, keepdims=True), slope], axis=-1)
 
     def quadratic(self, on: str, H: Array, f: Float[Array, "T z"]) -> Float[Array, "T z z"]:
         """v'H v plus the affine form `f`, as one form in z."""
         square = self.square(on, H)
         origin = padded(self.origin, (1, 0))
         half_gradient = mv(square, origin)
-        one = tiled(jnp.eye(1, f.shape[1])[0], len(f))
+        one = tiled(xp.eye(1, f.shape[1])[0], len(f))
         slope = f + 2 * half_gradient + one * (half_gradient * origin).sum(-1, keepdims=True)
         return square + symmetric(outer(slope, one))
 
 
 def tiled(array: Array, length: int) -> Array:
     """Copies of `array` along a new first axis."""
-    return jnp.broadcast_to(array, (length, *array.shape))
+    return xp.broadcast_to(array, (length, *array.shape))

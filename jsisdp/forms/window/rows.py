@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ...backend.engine import xp
+from ...backend.indexing import take
 from ...backend.linalg import padded
 from ...model.constraints import Bounded
-from ..forms import Bounds, Layout, join, take
+from ..forms import Bounds, Layout, join
 from .coordinates import Coordinates
 
 
@@ -49,19 +50,19 @@ def rows_of(coords: Coordinates) -> RowFields:
         chances=tuple(side for sides in chances for side in sides),
     )
     risks = [
-        jnp.full(len(sides), constraint.risk, dtype=float)
+        xp.full(len(sides), constraint.risk, dtype=float)
         for constraint, sides in zip(constraints, chances, strict=True)
         if constraint.risk is not None
     ]
     # With the origin's part moved to the bounds, a row's size is that of what can vary.
-    offsets = join(linear.forms[..., 0], jnp.zeros(len(stages)))
+    offsets = join(linear.forms[..., 0], xp.zeros(len(stages)))
     lower, upper, penalty = map(join, linear.bounds, quadratic.bounds)
     return RowFields(
         linear=padded(linear.forms[..., 1:], (1, 0)),
         quadratic=quadratic.forms,
         bounds=Bounds(lower - offsets, upper - offsets, penalty),
         offsets=offsets,
-        risks=jnp.concatenate([jnp.zeros(0), *risks]),
+        risks=xp.concatenate([xp.zeros(0), *risks]),
         layout=layout,
     )
 
@@ -71,11 +72,11 @@ def _block(coords: Coordinates, constraint: Bounded) -> _Block:
     steps, on_input = constraint.steps_in(T - 1), on in ("input", "rate")
     rows = constraint.rows(constraint.size(coords.d, coords.m), coords.times)
     applies = np.isin(np.arange(T), steps)[:, None]
-    penalty = jnp.inf if constraint.penalty is None else constraint.penalty
+    penalty = xp.inf if constraint.penalty is None else constraint.penalty
     bounds = Bounds(
-        jnp.where(applies, rows.lower, -jnp.inf),
-        jnp.where(applies, rows.upper, jnp.inf),
-        jnp.full(rows.upper.shape, penalty, dtype=float),
+        xp.where(applies, rows.lower, -xp.inf),
+        xp.where(applies, rows.upper, xp.inf),
+        xp.full(rows.upper.shape, penalty, dtype=float),
     )
     f = coords.affine(on, rows.f)
     if rows.H is None:
@@ -85,10 +86,10 @@ def _block(coords: Coordinates, constraint: Bounded) -> _Block:
 
 
 def _joined(blocks: list[_Block], no_rows: tuple[int, ...], form: tuple[int, ...]) -> _Block:
-    none, axis = jnp.zeros(no_rows), len(no_rows) - 1
-    empty = _Block(jnp.zeros(no_rows + form), Bounds(none, none, none), np.zeros(no_rows, bool))
+    none, axis = xp.zeros(no_rows), len(no_rows) - 1
+    empty = _Block(xp.zeros(no_rows + form), Bounds(none, none, none), np.zeros(no_rows, bool))
     blocks = [empty, *blocks]
-    forms, bounds = jax.tree.map(lambda *x: jnp.concatenate(x, axis), *(b[:2] for b in blocks))
+    forms, bounds = jax.tree.map(lambda *x: xp.concatenate(x, axis), *(b[:2] for b in blocks))
     return _Block(forms, bounds, np.concatenate([b.on_input for b in blocks], axis))
 
 

@@ -5,11 +5,11 @@ From a warm start it ends in a few steps. It may also cycle or diverge, so it ge
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ...backend.zeros import zeros_of
+from ...backend import flow
+from ...backend.derivatives import zeros_of
+from ...backend.engine import xp
 from ...forms.chance import tightened
 from ...forms.forms import Bounds
 from ..dual.point import admissible
@@ -33,13 +33,13 @@ class Best(NamedTuple):
     @staticmethod
     def none(context: Context) -> "Best":
         """A placeholder, so that a loop's body is compiled only once."""
-        nothing = jnp.zeros_like(context.k)
+        nothing = xp.zeros_like(context.k)
         point = zeros_of(lambda: minimise(context.forms, Multipliers(signed(nothing), nothing)))
-        return Best(point, jnp.array(jnp.inf), jnp.array(-jnp.inf))
+        return Best(point, xp.array(xp.inf), xp.array(-xp.inf))
 
     def or_else(self, other: "Best") -> "Best":
         """The better of the two, or the other if neither has an error to go by."""
-        return jax.lax.cond(other.error <= self.error, lambda: other, lambda: self)
+        return flow.cond(other.error <= self.error, lambda: other, lambda: self)
 
 
 class WorkingSet(NamedTuple):
@@ -51,8 +51,8 @@ class WorkingSet(NamedTuple):
 
     def equations(self, context: Context, weight: Rows, radius: Rows, slack: Rows) -> Equations:
         """Binding sides are held at their bounds, and paying rows at their penalties."""
-        stiffness = jnp.where(self.binds, thresholds.BINDING / context.compliance[None], 0)
-        paid = jnp.where(self.paying, thresholds.PAYING * context.compliance, 0)
+        stiffness = xp.where(self.binds, thresholds.BINDING / context.compliance[None], 0)
+        paid = xp.where(self.paying, thresholds.PAYING * context.compliance, 0)
         return Equations(context.k, weight, radius, slack, stiffness, paid)
 
 
@@ -60,23 +60,23 @@ def guess(context: Context, bounds: Bounds, point: ChancePoint) -> WorkingSet:
     """Judge each side by the multiplier that would bring it alone to its bound."""
     beyond = overshoot(bounds, point.whole.values, context.k * point.deviations)
     sides = point.multipliers.sides
-    wanted = jnp.where(has_bound(bounds), sides + beyond / context.compliance[None], -jnp.inf)
-    leads = jnp.stack([wanted[0] >= wanted[1], wanted[0] < wanted[1]])
+    wanted = xp.where(has_bound(bounds), sides + beyond / context.compliance[None], -xp.inf)
+    leads = xp.stack([wanted[0] >= wanted[1], wanted[0] < wanted[1]])
     # Only a margin can press on both sides at once.
-    binds = jnp.where(leads, (wanted > 0) | (bounds.lower == bounds.upper)[None], wanted > 0)
-    binds &= leads | (context.k > 0)[None]
+    binds = xp.where(leads, (wanted > 0) | (bounds.lower == bounds.upper)[None], wanted > 0)
+    binds = binds & (leads | (context.k > 0)[None])
     # Where a soft row's sides are both exceeded, the lesser is covered by what the greater pays.
-    paying = jnp.where(binds, wanted, 0).sum(axis=0) > bounds.penalty
-    share = jnp.clip((1 + (wanted - wanted[::-1]) / bounds.penalty[None]) / 2, 0, 1)
-    binds &= ~paying[None] | (share > 0)
-    sides = jnp.where(paying[None], share * bounds.prices[None], jnp.where(binds, sides, 0))
+    paying = xp.where(binds, wanted, 0).sum(axis=0) > bounds.penalty
+    share = xp.clip((1 + (wanted - wanted[::-1]) / bounds.penalty[None]) / 2, 0, 1)
+    binds = binds & (~paying[None] | (share > 0))
+    sides = xp.where(paying[None], share * bounds.prices[None], xp.where(binds, sides, 0))
     return WorkingSet(binds, paying, sides)
 
 
 def _newton_step(context: Context, bounds: Bounds, point: ChancePoint) -> Multipliers:
     working, k, weight = guess(context, bounds, point), context.k, point.multipliers.variance
     narrowest = thresholds.NARROWEST_RADIUS * context.sizes
-    radius, zero = jnp.maximum(point.deviations, narrowest), jnp.zeros_like(k)
+    radius, zero = xp.maximum(point.deviations, narrowest), xp.zeros_like(k)
     equations = working.equations(context, weight, radius, zero)
     residuals = Residuals(
         sides=overshoot(bounds, point.whole.values, k * point.deviations),
@@ -85,16 +85,16 @@ def _newton_step(context: Context, bounds: Bounds, point: ChancePoint) -> Multip
         known=working.sides - point.multipliers.sides,
     )
     step, _ = newton_solver(context.forms, point, equations)(residuals)
-    sides = jnp.where(working.binds, point.multipliers.sides + step.sides, 0)
+    sides = xp.where(working.binds, point.multipliers.sides + step.sides, 0)
     # An equality's multiplier may change its sign. Any other that does has left the working set.
-    crossed = jnp.where((bounds.lower == bounds.upper)[None], jnp.maximum(-sides[::-1], 0), 0)
-    radius = jnp.maximum(radius + step.radius, thresholds.FASTEST_SHRINKING * radius)
-    return _balanced(context, jnp.maximum(sides, 0) + crossed, radius)
+    crossed = xp.where((bounds.lower == bounds.upper)[None], xp.maximum(-sides[::-1], 0), 0)
+    radius = xp.maximum(radius + step.radius, thresholds.FASTEST_SHRINKING * radius)
+    return _balanced(context, xp.maximum(sides, 0) + crossed, radius)
 
 
 def _balanced(context: Context, sides: Sides, radius: Rows) -> Multipliers:
     """With 2 ω t = k Y. A deviation is nearly linear in Y, though not in ω, so steps go by this."""
-    radius = jnp.maximum(radius, thresholds.NARROWEST_RADIUS * context.sizes)
+    radius = xp.maximum(radius, thresholds.NARROWEST_RADIUS * context.sizes)
     return Multipliers(sides, context.k * sides.sum(axis=0) / (2 * radius))
 
 
@@ -109,27 +109,25 @@ def search(context: Context, warm: Rows, stopping: Stopping) -> tuple[Best, Int[
     """Newton steps from the multipliers `warm`, unless none are needed, and how many it took."""
     forms, scale = context.forms, context.scale
     bounds = scale.without_redundant(forms.bounds)
-    broken = jnp.any(tightened(bounds, context.k * context.deviations).excess(scale.values) > 0)
-    warm = jnp.where(broken & ~context.indefinite, admissible(bounds, warm), 0)
+    broken = xp.any(tightened(bounds, context.k * context.deviations).excess(scale.values) > 0)
+    warm = xp.where(broken & ~context.indefinite, admissible(bounds, warm), 0)
 
     def advance(state: _State) -> _State:
         point = minimise(forms, state.trial)
         standing = optimality(context, bounds, point)
         if stopping.log:
-            phase = jnp.minimum(state.steps, 1)
+            phase = xp.minimum(state.steps, 1)
             stopping.log.iteration(state.steps, ("unconstrained", "active set"), phase, *standing)
         best = state.best.or_else(Best(point, standing.error, standing.dual_value))
         done = (best.error <= stopping.aim) | (state.steps >= stopping.budget)
-        done |= _has_failed(context, point, state.steps)
-        trial = jax.lax.cond(
-            done, lambda: state.trial, lambda: _newton_step(context, bounds, point)
-        )
+        done = done | _has_failed(context, point, state.steps)
+        trial = flow.cond(done, lambda: state.trial, lambda: _newton_step(context, bounds, point))
         return _State(trial, best, state.steps + ~done, done)
 
-    first = _balanced(context, jnp.maximum(signed(warm), 0), context.deviations)
-    steps = jnp.any(warm != 0).astype(jnp.int32)
-    start = _State(first, Best.none(context), steps, jnp.array(False))
-    end = jax.lax.while_loop(lambda state: ~state.done, advance, start)
+    first = _balanced(context, xp.maximum(signed(warm), 0), context.deviations)
+    steps = xp.any(warm != 0).astype(xp.int32)
+    start = _State(first, Best.none(context), steps, xp.array(False))
+    end = flow.while_loop(lambda state: ~state.done, advance, start)
     return end.best, end.steps
 
 
@@ -137,6 +135,6 @@ def _has_failed(context: Context, point: ChancePoint, steps: Array) -> Bool[Arra
     """Whether the steps have diverged or are cycling, or no multipliers can help."""
     added_cost = (point.multipliers.total**2 * context.compliance).sum()
     diverged = added_cost > DIVERGED_COST * context.scale.typical_cost
-    diverged = (diverged & (steps >= STEPS_TO_RECOVER)) | ~jnp.isfinite(point.whole.cost)
+    diverged = (diverged & (steps >= STEPS_TO_RECOVER)) | ~xp.isfinite(point.whole.cost)
     no_help = context.indefinite | (context.scale.unfixable & (steps > 0))
     return diverged | no_help | (steps >= ACTIVE_SET_STEPS)

@@ -12,10 +12,9 @@ Newton's method meets ν = k Y only in the limit, so two corrections make every 
    concave, so it stays above its chord from the unconstrained optimum.
 """
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...backend.engine import program, xp
 from ...backend.linalg import ratio
 from ...forms.chance import tightened
 from ...forms.forms import Bounds
@@ -26,44 +25,44 @@ from .context import Context, has_bound, overshoot
 from .point import ChancePoint
 
 
-@jax.jit
+@program()
 def optimality(context: Context, bounds: Bounds, point: ChancePoint) -> Optimality:
     """As `dual.point.optimality`, with margins. Its `dual_value` is the proved bound."""
     k, scale, whole, multipliers = context.k, context.scale, point.whole, point.multipliers
     margins = k * point.deviations
     needed = ratio(2 * multipliers.variance * point.deviations, k)
-    shortfall = jnp.maximum(needed - multipliers.total, 0)
+    shortfall = xp.maximum(needed - multipliers.total, 0)
     total = multipliers.total + shortfall
 
     beyond = overshoot(bounds, whole.values, margins)
-    nearest = jnp.where(has_bound(bounds), beyond, -jnp.inf).max(axis=0)
+    nearest = xp.where(has_bound(bounds), beyond, -xp.inf).max(axis=0)
     excess = tightened(bounds, margins).excess(whole.values)
     charges = bounds.prices * excess
     # Each row's share of the duality gap: from its bounds, and from the weight on its variance.
     of_bounds = charges - (multipliers.sides * beyond).sum(axis=0)
-    of_bounds -= shortfall * jnp.where(shortfall > 0, nearest, 0)
+    of_bounds = of_bounds - shortfall * xp.where(shortfall > 0, nearest, 0)
     of_variance = (total - needed) * margins
-    curvature = (shortfall * jnp.sqrt(scale.sensitivity)).sum() ** 2 / 2
+    curvature = (shortfall * xp.sqrt(scale.sensitivity)).sum() ** 2 / 2
     objective = whole.cost + charges.sum()
     value = objective - (of_bounds + of_variance).sum() - curvature
-    scaled_away = (1 - 1 / jnp.maximum((total / bounds.penalty).max(), 1)) * (
+    scaled_away = (1 - 1 / xp.maximum((total / bounds.penalty).max(), 1)) * (
         value - scale.free_cost
     )
 
     # A singular cost has no curvature to pay for a shortfall. And a variance so heavy that the
     # recursion needs its ridge has not been minimised.
-    short = jnp.any(shortfall > COST_ROUND_OFF * total)
-    unproved = jnp.where(context.singular, short, point.deviation_law.singular.any())
+    short = xp.any(shortfall > COST_ROUND_OFF * total)
+    unproved = xp.where(context.singular, short, point.deviation_law.singular.any())
     unit = scale.units(context.forms, whole)
     pull = total * unit
-    gap = jnp.maximum(abs(of_bounds) + of_variance - VALUE_ROUND_OFF * pull, 0).sum()
-    gap += curvature + abs(scaled_away)
-    size = jnp.maximum(jnp.minimum(abs(whole.cost), pull.sum()), SHARE_OF_PULL * pull.sum())
+    gap = xp.maximum(abs(of_bounds) + of_variance - VALUE_ROUND_OFF * pull, 0).sum()
+    gap = gap + curvature + abs(scaled_away)
+    size = xp.maximum(xp.minimum(abs(whole.cost), pull.sum()), SHARE_OF_PULL * pull.sum())
     return Optimality(
         objective=objective,
-        dual_value=jnp.where(unproved, -jnp.inf, value - scaled_away),
+        dual_value=xp.where(unproved, -xp.inf, value - scaled_away),
         excess=bounds.violation(ratio(excess, unit)),
-        gap=jnp.where(unproved, jnp.inf, ratio(gap, size + charges.sum())),
+        gap=xp.where(unproved, xp.inf, ratio(gap, size + charges.sum())),
     )
 
 

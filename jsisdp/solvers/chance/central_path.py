@@ -11,9 +11,9 @@ A pair that a row does not have is zero.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ...backend.engine import xp
 from ...backend.linalg import ratio
 from ...forms.chance import tightened
 from ...forms.forms import Bounds
@@ -48,16 +48,16 @@ class Iterate(NamedTuple):
     @property
     def trial(self) -> Multipliers:
         duals, slacks, radius, _ = self.predicted
-        radius = jnp.maximum(radius, slacks[_CONE])
+        radius = xp.maximum(radius, slacks[_CONE])
         return Multipliers(duals[_SIDES], ratio(duals[_CONE], 2 * radius))
 
     def reached(self, point: ChancePoint) -> Position:
         """Where the step on trial led, with the radius that the true deviation gives."""
         duals, slacks, _, _ = self.predicted
-        radius = jnp.where(duals[_CONE] > 0, radius_of(point.deviations, slacks[_CONE]), 1)
+        radius = xp.where(duals[_CONE] > 0, radius_of(point.deviations, slacks[_CONE]), 1)
         pull = 2 * point.multipliers.variance * radius
         return Position(
-            jnp.concatenate([duals[:_CONE], pull[None]]), slacks, radius, point.whole.values
+            xp.concatenate([duals[:_CONE], pull[None]]), slacks, radius, point.whole.values
         )
 
     def shortened(self) -> "Iterate":
@@ -68,20 +68,20 @@ def first_iterate(context: Context, bounds: Bounds) -> Iterate:
     """A centred start, by the rules of `dual.central_path.first_iterate`."""
     scale, k, sides = context.scale, context.k, has_bound(bounds)
     soft = sides.any(axis=0) & ~bounds.hard
-    half_penalty = jnp.where(soft, bounds.penalty, 0) / 2
+    half_penalty = xp.where(soft, bounds.penalty, 0) / 2
     least, most = (share * scale.typical_cost for share in shared.FIRST_BARRIER)
-    tau = jnp.clip((half_penalty**2 * scale.sensitivity).max(), least, most)
-    tau = jnp.maximum(tau, thresholds.FIRST_BARRIER * scale.typical_cost)
+    tau = xp.clip((half_penalty**2 * scale.sensitivity).max(), least, most)
+    tau = xp.maximum(tau, thresholds.FIRST_BARRIER * scale.typical_cost)
     beyond = overshoot(bounds, scale.values, k * context.deviations)
-    width = jnp.maximum(abs(beyond), jnp.sqrt(context.compliance * tau)[None])
-    y = jnp.where(sides, jnp.minimum(tau / width, bounds.penalty[None] / 3), 0)
+    width = xp.maximum(abs(beyond), xp.sqrt(context.compliance * tau)[None])
+    y = xp.where(sides, xp.minimum(tau / width, bounds.penalty[None] / 3), 0)
     total = y.sum(axis=0)
-    duals = jnp.stack([*y, jnp.where(soft, bounds.penalty - total, 0), k * total])
+    duals = xp.stack([*y, xp.where(soft, bounds.penalty - total, 0), k * total])
     paid = tightened(bounds, k * context.deviations).excess(scale.values) * soft
-    slacks = ratio(tau, duals) + jnp.where(jnp.arange(4)[:, None] == _PAID, paid[None], 0)
-    radius = jnp.where(k > 0, radius_of(context.deviations, slacks[_CONE]), 1)
+    slacks = ratio(tau, duals) + xp.where(xp.arange(4)[:, None] == _PAID, paid[None], 0)
+    radius = xp.where(k > 0, radius_of(context.deviations, slacks[_CONE]), 1)
     at = Position(duals, slacks, radius, scale.values)
-    return Iterate(at, Position(*map(jnp.zeros_like, at)), jnp.zeros(()))
+    return Iterate(at, Position(*map(xp.zeros_like, at)), xp.zeros(()))
 
 
 def followed_its_linearisation(
@@ -90,9 +90,9 @@ def followed_its_linearisation(
     """Whether the rows followed their linearisation well enough for the step to be a gain."""
     at, predicted = iterate.at, iterate.predicted
     missed = abs(reached.values - predicted.values)
-    missed += context.k * abs(reached.radius - predicted.radius)
+    missed = missed + context.k * abs(reached.radius - predicted.radius)
     error = (predicted.duals[_SIDES].sum(axis=0) * missed).sum()
-    weights = jnp.maximum(at.duals, predicted.duals)
+    weights = xp.maximum(at.duals, predicted.duals)
     gap = (weights * at.slacks).sum() + (weights[_SIDES] * abs(_lag(context, bounds, at))).sum()
     return (error <= thresholds.MOST_ERROR * gap) | (iterate.length == 0)
 
@@ -131,7 +131,7 @@ class Linearised:
             sides=self.lag + growth[_SIDES] - growth[_PAID][None],
             weight=self.k * duals[_SIDES].sum(axis=0) - duals[_CONE],
             cone=radius * growth[_CONE],
-            known=jnp.zeros_like(self.lag),
+            known=xp.zeros_like(self.lag),
         )
 
     def with_step(
@@ -139,23 +139,23 @@ class Linearised:
     ) -> tuple[Iterate, Pairs]:
         """The iterate with this step on trial, and the target that would correct it."""
         (duals, slacks, radius, _), present = self.at, self.present
-        d_duals = jnp.stack([*step.sides, -step.sides.sum(axis=0), step.pull])
-        d_duals = jnp.where(present, d_duals, 0)
+        d_duals = xp.stack([*step.sides, -step.sides.sum(axis=0), step.pull])
+        d_duals = xp.where(present, d_duals, 0)
         d_slacks = (target - slacks * d_duals) * self.inverse - slacks
-        d_radius = jnp.where(present[_CONE], step.radius, 0)
+        d_radius = xp.where(present[_CONE], step.radius, 0)
         # The step reaches the boundary at one over this share of its length.
-        approach = jnp.maximum(-d_duals * self.inverse, ratio(-d_slacks, slacks))
-        approach = jnp.maximum(approach, (-d_radius / radius)[None]).max()
-        longest, pairs = 1 / jnp.maximum(approach, 1), jnp.maximum(present.sum(), 1)
+        approach = xp.maximum(-d_duals * self.inverse, ratio(-d_slacks, slacks))
+        approach = xp.maximum(approach, (-d_radius / radius)[None]).max()
+        longest, pairs = 1 / xp.maximum(approach, 1), xp.maximum(present.sum(), 1)
 
         tau = (duals * slacks).sum() / pairs
         reached = ((duals + longest * d_duals) * (slacks + longest * d_slacks)).sum() / pairs
         lag = (duals[_SIDES] * abs(self.lag)).sum() / pairs
-        unmet = (duals[_SIDES] * jnp.maximum(self.lag - slacks[_SIDES], 0)).sum() / pairs
-        least = jnp.minimum(shared.LAG_SHARE * lag, shared.SLOWEST_DECREASE * tau)
-        least = jnp.maximum(least, shared.GROWTH_SHARE * unmet * dual_above_cost)
+        unmet = (duals[_SIDES] * xp.maximum(self.lag - slacks[_SIDES], 0)).sum() / pairs
+        least = xp.minimum(shared.LAG_SHARE * lag, shared.SLOWEST_DECREASE * tau)
+        least = xp.maximum(least, shared.GROWTH_SHARE * unmet * dual_above_cost)
         centring = ratio(reached, tau) ** 3  # Mehrotra's rule
-        corrected = jnp.maximum(centring * tau, least) - longest * d_duals * d_slacks
-        length = 1 / jnp.maximum(approach / thresholds.FRACTION_TO_BOUNDARY, 1)
+        corrected = xp.maximum(centring * tau, least) - longest * d_duals * d_slacks
+        length = 1 / xp.maximum(approach / thresholds.FRACTION_TO_BOUNDARY, 1)
         on_trial = Iterate(self.at, Position(d_duals, d_slacks, d_radius, moved[0]), length)
-        return on_trial, jnp.where(present, corrected, 0)
+        return on_trial, xp.where(present, corrected, 0)

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...backend.derivatives import zero_tangent
 from ...backend.linalg import ratio
-from ...backend.zeros import zero_tangent
 from ...forms import chance
 from ...forms.forms import Forms
 from ...forms.moments import Moments

@@ -14,9 +14,9 @@ with a symmetric 2 x 2 stiffness. What couples the rows is how the policy answer
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...backend.engine import xp
 from ...backend.linalg import ratio
 from .point import Rows, Sides, signed
 
@@ -69,9 +69,9 @@ class Equations(NamedTuple):
         (upper, lower), k, t = self.side_stiffness, self.k, self.radius
         both = 4 * upper * lower / (1 + (upper + lower) * self.paid_compliance)
         mean = (to_margin + both * self.paid_compliance) * 2 * t * (2 * t - self.cone_slack)
-        mean += cone_compliance * k**2 * both
+        mean = mean + cone_compliance * k**2 * both
         entries = mean, 2 * t * k * to_mean, k**2 * to_margin - 2 * self.weight
-        return jnp.stack(entries) / pivot[None]
+        return xp.stack(entries) / pivot[None]
 
     def step(self, residuals: Residuals, moved: Pair) -> Step:
         """Each row's step, if the policy moves its mean and variance so."""
@@ -86,8 +86,8 @@ class Equations(NamedTuple):
 
     def force(self, residuals: Residuals) -> Pair:
         """(dλ, dω) if the policy did not move."""
-        step = self.step(residuals, jnp.zeros_like(residuals.sides))
-        return jnp.stack([step.sides[0] - step.sides[1], step.variance])
+        step = self.step(residuals, xp.zeros_like(residuals.sides))
+        return xp.stack([step.sides[0] - step.sides[1], step.variance])
 
     def _side_step(self, beyond: Sides) -> Sides:
         """The multipliers' answer to these overshoots. A soft row's sides share its penalty."""
@@ -98,4 +98,4 @@ class Equations(NamedTuple):
 
 def radius_of(deviations: Rows, cone_slack: Rows) -> Rows:
     """The t for which t - σ² / t is this slack."""
-    return cone_slack / 2 + jnp.sqrt(cone_slack**2 / 4 + deviations**2)
+    return cone_slack / 2 + xp.sqrt(cone_slack**2 / 4 + deviations**2)

@@ -6,10 +6,10 @@ then starts again on the least-violating problem.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ...backend import flow
+from ...backend.engine import xp
 from ...forms.chance import tightened
 from ...forms.forms import Bounds
 from ..dual import thresholds as shared
@@ -55,14 +55,14 @@ def search(
             stopping.log.remark(conflict, "infeasible: the dual bound has left the cost behind")
         return softening + 1, conflict & (softening + 1 < Softening.ALL), end.best, end.steps
 
-    first = jnp.where(scale.unfixable, Softening.STATES, Softening.NONE)
-    start = first - 1, jnp.array(True), Best.none(context), steps
-    softening, _, best, steps = jax.lax.while_loop(lambda state: state[1], soften_further, start)
+    first = xp.where(scale.unfixable, Softening.STATES, Softening.NONE)
+    start = first - 1, xp.array(True), Best.none(context), steps
+    softening, _, best, steps = flow.while_loop(lambda state: state[1], soften_further, start)
     whole = best.point.whole
     excess = tightened(forms.bounds, context.k * best.point.deviations).excess(whole.values)
     # An excess that the search's own error could explain proves nothing.
-    doubt = jnp.clip(thresholds.ERROR_MARGIN * best.error, stopping.tol, thresholds.CLEAR_EXCESS)
-    holds = jnp.all(~forms.bounds.hard | (excess <= doubt * scale.units(forms, whole)))
+    doubt = xp.clip(thresholds.ERROR_MARGIN * best.error, stopping.tol, thresholds.CLEAR_EXCESS)
+    holds = xp.all(~forms.bounds.hard | (excess <= doubt * scale.units(forms, whole)))
     return best, steps, (softening > Softening.NONE) & ~holds
 
 
@@ -71,8 +71,8 @@ def _follow_path(context: Context, softening: Array, steps: Array, stopping: Sto
     forms, scale = context.forms, context.scale
     bounds = scale.without_redundant(softened(forms, context.sizes, scale.typical_cost, softening))
     is_softened = softening > Softening.NONE
-    last_step = stopping.budget + jnp.where(is_softened, steps, 0)  # each gets a budget of its own
-    typical_cost = scale.typical_cost * jnp.where(is_softened, EXCESS_PRICE, 1)
+    last_step = stopping.budget + xp.where(is_softened, steps, 0)  # each gets a budget of its own
+    typical_cost = scale.typical_cost * xp.where(is_softened, EXCESS_PRICE, 1)
 
     def advance(state: _State) -> _State:
         point, steps = minimise(forms, state.iterate.trial), state.steps + 1
@@ -81,34 +81,34 @@ def _follow_path(context: Context, softening: Array, steps: Array, stopping: Sto
         if stopping.log:
             stopping.log.iteration(steps, PHASES, softening, *standing)
         best = state.best.or_else(Best(point, standing.error, standing.dual_value))
-        best = best._replace(dual_value=jnp.fmax(state.best.dual_value, standing.dual_value))
+        best = best._replace(dual_value=xp.fmax(state.best.dual_value, standing.dual_value))
         ray = ray_of(standing, typical_cost)
         progress = state.progress.after(standing.error, ray)
-        patience = jnp.where(
+        patience = xp.where(
             best.error < stopping.tol, thresholds.PATIENCE_WITHIN_TOL, shared.PATIENCE
         )
         lost_its_digits = (state.ray >= thresholds.RAY_BEFORE_ROUND_OFF) & (
             own.dual_value < own.objective
         )
         done = (best.error <= stopping.aim) | (ray >= shared.RAY) | lost_its_digits
-        done |= (steps >= last_step) | (progress.idle_steps >= patience)
+        done = done | (steps >= last_step) | (progress.idle_steps >= patience)
         reached = state.iterate.reached(point)
-        iterate = jax.lax.cond(
+        iterate = flow.cond(
             followed_its_linearisation(context, bounds, state.iterate, reached) & ~done,
             lambda: _newton_step(context, bounds, reached, point, ray),
             lambda: state.iterate.shortened(),
         )
-        return _State(iterate, best, jnp.fmax(ray, state.ray), progress, steps, done)
+        return _State(iterate, best, xp.fmax(ray, state.ray), progress, steps, done)
 
     start = _State(
         iterate=first_iterate(context, bounds),
         best=Best.none(context),
-        ray=jnp.zeros(()),
-        progress=Progress(jnp.full(3, jnp.inf), jnp.zeros((), jnp.int32)),
+        ray=xp.zeros(()),
+        progress=Progress(xp.full(3, xp.inf), xp.zeros((), xp.int32)),
         steps=steps,
-        done=jnp.array(False),
+        done=xp.array(False),
     )
-    return jax.lax.while_loop(lambda state: ~state.done, advance, start)
+    return flow.while_loop(lambda state: ~state.done, advance, start)
 
 
 def _or_earlier_bound(standing: Optimality, bound: Float[Array, ""]) -> Optimality:
@@ -116,8 +116,8 @@ def _or_earlier_bound(standing: Optimality, bound: Float[Array, ""]) -> Optimali
     worse = standing.dual_value < bound
     gap = abs(standing.objective - bound) / abs(standing.objective)
     return standing._replace(
-        dual_value=jnp.where(worse, bound, standing.dual_value),
-        gap=jnp.where(worse, gap, standing.gap),
+        dual_value=xp.where(worse, bound, standing.dual_value),
+        gap=xp.where(worse, gap, standing.gap),
     )
 
 
@@ -132,5 +132,5 @@ def _newton_step(
         target = state[1]
         return path.with_step(target, *solve(path.residuals(target)), dual_above_cost=ray > 1)
 
-    start = Iterate(at, at, jnp.zeros(())), jnp.zeros_like(at.duals)
-    return jax.lax.fori_loop(0, 2, towards, start)[0]
+    start = Iterate(at, at, xp.zeros(())), xp.zeros_like(at.duals)
+    return flow.fori_loop(0, 2, towards, start)[0]

@@ -56,8 +56,7 @@ def newton_solver(
 ) -> Callable[[Residuals], tuple[Step, Pair]]:
     """Factorise once. The result gives the step for any residuals, and how it moves the rows."""
     T, L, z = forms.linear.shape
-    chance_rows = len({row for row, _ in forms.layout.chances})
-    q = forms.dynamics.q
+    q, chance_rows = forms.dynamics.q, len(forms.layout.chance_rows)
     sizes = Sizes(T, forms.s, z - 1 - forms.s, q, L, len(forms.quadratic), chance_rows)
     method = dense if sizes.is_dense else stagewise
     factor = method.factorise(forms, point, equations.stiffness)

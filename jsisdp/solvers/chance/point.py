@@ -9,11 +9,10 @@ noise that it lets in. The policy is u = ū + K (x - x̄), with K from the first
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...backend.kernel import scan
+from ...backend import flow
+from ...backend.engine import program, xp
 from ...backend.linalg import mm, mv, outer, padded, symmetric, vm
 from ...forms.chance import deviations
 from ...forms.dynamics import without_noise
@@ -35,7 +34,7 @@ Sides = Float[Array, "2 R"]  # for each row's upper bound, and then for its lowe
 
 def signed(rows: Rows) -> Sides:
     """How a change in the rows moves each side towards its bound."""
-    return jnp.stack([rows, -rows])
+    return xp.stack([rows, -rows])
 
 
 class Multipliers(NamedTuple):
@@ -63,19 +62,19 @@ class ChancePoint(NamedTuple):
     deviations: Rows
 
 
-@jax.jit
+@program()
 def minimise(forms: Forms, multipliers: Multipliers) -> ChancePoint:
     mean_law, deviation_law, least = _sweep(forms, multipliers)
     mean, gains = means(forms, mean_law.K), deviation_law.K[..., 1:]
     offset = mean[:, 1 + forms.s :] - mv(gains, mean[:, 1 : 1 + forms.s])
-    K = jnp.concatenate([offset[..., None], gains], axis=-1)
+    K = xp.concatenate([offset[..., None], gains], axis=-1)
     moments = with_covariances(forms, K, mean)
-    no_input = jnp.zeros_like(offset)
+    no_input = xp.zeros_like(offset)
     whole = Point(
         multipliers=multipliers.mean,
         law=mean_law._replace(K=K),
         least=least,
-        response=Response(no_input, jnp.zeros(()), no_input),  # the law has λ in it already
+        response=Response(no_input, xp.zeros(()), no_input),  # the law has λ in it already
         moments=moments,
         values=row_values(forms, moments),
         sizes=row_sizes(forms, moments),
@@ -91,15 +90,17 @@ def _sweep(forms: Forms, multipliers: Multipliers) -> tuple[Law, Law, Float[Arra
 
     def step(carry: tuple[tuple, tuple], stage: tuple) -> tuple[tuple, tuple[Law, Law]]:
         (to_go_mean, to_go_deviation), (plant, M, acts, rows, linear, weights) = carry, stage
-        M += vm(jnp.where(acts, quadratic, 0), forms.quadratic.reshape(-1, M.size)).reshape(M.shape)
+        M = M + vm(xp.where(acts, quadratic, 0), forms.quadratic.reshape(-1, M.size)).reshape(
+            M.shape
+        )
         on_mean = symmetric(padded(vm(linear, rows)[None], (0, len(M) - 1), (0, 0)))
-        on_mean += plant.noise_cost(to_go_deviation[0])
+        on_mean = on_mean + plant.noise_cost(to_go_deviation[0])
         P_mean, mean_law = backward_step(without_noise(plant), M + on_mean, *to_go_mean)
         P, law = backward_step(plant, M + mm(weights[None] * rows.T, rows), *to_go_deviation)
         return ((P_mean, mean_law.curvature[:p]), (P, law.curvature[:p])), (mean_law, law)
 
-    end = jnp.zeros((p, p)), jnp.zeros(p)
+    end = xp.zeros((p, p)), xp.zeros(p)
     stages = forms.dynamics, forms.M, forms.acts, forms.linear, linear, weights
-    ((P_mean, _), (P, _)), laws = scan(step, (end, end), stages, reverse=True)
+    ((P_mean, _), (P, _)), laws = flow.kernel_scan(step, (end, end), stages, reverse=True)
     mean, cov = first_state(forms)
     return *laws, (P_mean * outer(mean, mean) + P * cov).sum()

@@ -1,9 +1,9 @@
-"""The chance solver: its phases alone, and in turn."""
+"""The chance solver: its phases in turn."""
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from ...backend import flow
+from ...backend.engine import xp
 from ...forms.forms import Forms
 from ..dual import verdict
 from ..solution import Solution
@@ -15,29 +15,16 @@ from .context import Context, context_of
 from .point import Multipliers, Rows
 
 
-def by_active_set(forms: Forms, warm: Rows, stopping: Stopping) -> Solution:
-    """The first phase alone."""
-    context = context_of(forms, stopping.tol)
-    best, steps = active_set.search(context, warm, stopping)
-    return _solution(context, best, steps, jnp.array(False), stopping)
-
-
-def by_interior_point(forms: Forms, steps: Int[Array, ""], stopping: Stopping) -> Solution:
-    """The second phase alone, after `steps` of the first."""
-    context = context_of(forms, stopping.tol)
-    return _solution(context, *interior.search(context, steps, stopping), stopping)
-
-
 def both_phases(forms: Forms, warm: Rows, stopping: Stopping) -> tuple[Solution, Multipliers]:
     """The optimal policy, searched from the multipliers `warm`, and what its derivative needs."""
     context = context_of(forms, stopping.tol)
     best, steps = active_set.search(context, warm, stopping)
     # If it stopped at the unconstrained optimum, the data leave nothing to search for.
     unfinished = (best.error > stopping.tol) & (steps > 0) & (steps < stopping.budget)
-    best, steps, infeasible = jax.lax.cond(
+    best, steps, infeasible = flow.cond(
         unfinished,
         lambda: interior.search(context, steps, stopping),
-        lambda: (best, steps, jnp.array(False)),
+        lambda: (best, steps, xp.array(False)),
     )
     return _solution(context, best, steps, infeasible, stopping), best.point.multipliers
 
@@ -54,8 +41,8 @@ def _solution(
     found = verdict.Found(whole, best.error, context.scale.displacement(whole), steps, infeasible)
     solution = verdict.solution_of(context.forms, found, stopping)
     # The Lagrangian is linear in a costless input, so it has a minimum only if it is flat there.
-    bounded = ~context.indefinite & ~jnp.any(whole.law.costless & (whole.law.slope != 0))
-    value = jnp.where(bounded & jnp.isfinite(best.dual_value), best.dual_value, -jnp.inf)
+    bounded = ~context.indefinite & ~xp.any(whole.law.costless & (whole.law.slope != 0))
+    value = xp.where(bounded & xp.isfinite(best.dual_value), best.dual_value, -xp.inf)
     certificate = solution.certificate._replace(
         dual_value=value, dual_residual=dual_residual(best.point)
     )

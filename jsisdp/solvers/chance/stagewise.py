@@ -12,15 +12,15 @@ number of states. Below, `x` counts that state's entries, `u` the input's and `r
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...backend.kernel import scan
+from ...backend import flow
+from ...backend.engine import xp
+from ...backend.indexing import take
 from ...backend.linalg import diagonal, mm, mv, outer, padded, root_of, symmetric, vm, whiten
 from ...forms.dynamics import Dynamics
-from ...forms.forms import Forms, join, take
+from ...forms.forms import Forms, join
 from .equations import Pair
 from .point import ChancePoint
 from .thresholds import LEAST_PIVOT
@@ -42,14 +42,14 @@ def factorise(forms: Forms, point: ChancePoint, stiffness: Float[Array, "3 R"]) 
     def step(P: Array, stage: tuple) -> tuple[Array, Factor]:
         (on_mean, across, on_variance), *linearised = stage
         outputs = _outputs(*linearised)
-        mean, variance, following = jnp.split(outputs, [len(across), 2 * len(across)])
+        mean, variance, following = xp.split(outputs, [len(across), 2 * len(across)])
         weighted = [
             on_mean[:, None] * mean + across[:, None] * variance,
             across[:, None] * mean + on_variance[:, None] * variance,
             mm(P, following),
         ]
-        H = mm(outputs.T, jnp.concatenate(weighted))
-        curvature = H[size:, size:] + jnp.eye(len(H) - size)
+        H = mm(outputs.T, xp.concatenate(weighted))
+        curvature = H[size:, size:] + xp.eye(len(H) - size)
         root, _ = whiten(curvature, LEAST_PIVOT * (1 + abs(diagonal(curvature))))
         gain = mm(root, H[size:, :size])
         return symmetric(H[:size, :size] - mm(gain.T, gain)), Factor(outputs, root, gain)
@@ -57,8 +57,8 @@ def factorise(forms: Forms, point: ChancePoint, stiffness: Float[Array, "3 R"]) 
     quadratic = take(padded(forms.quadratic, (0, 1), (0, 0), (0, 0)), _quadratic_table(forms))
     laws = [(law.K[..., 1:], law.root) for law in (point.mean_law, point.deviation_law)]
     stages = forms.dynamics, forms.linear, quadratic, point.whole.moments, *laws
-    start = jnp.zeros((size, size))
-    return scan(step, start, (_by_stage(forms, stiffness), *stages), reverse=True)[1]
+    start = xp.zeros((size, size))
+    return flow.kernel_scan(step, start, (_by_stage(forms, stiffness), *stages), reverse=True)[1]
 
 
 def _outputs(
@@ -75,8 +75,8 @@ def _outputs(
     noise = outer(take(plant.G[1:], first), take(plant.GW[1:], second))
     noise = symmetric(noise.sum(axis=1))
     carried = symmetric(outer(take(F, first), take(F, second)))
-    forms = jnp.concatenate([quadratic, outer(linear, linear), carried + noise])[:, 1:, 1:]
-    slopes = jnp.concatenate([linear, 2 * mv(quadratic, mean[None]), F, 2 * mv(noise, mean[None])])[
+    forms = xp.concatenate([quadratic, outer(linear, linear), carried + noise])[:, 1:, 1:]
+    slopes = xp.concatenate([linear, 2 * mv(quadratic, mean[None]), F, 2 * mv(noise, mean[None])])[
         :, 1:
     ]
 
@@ -95,14 +95,14 @@ def _outputs(
     L, r = len(linear), len(linear) + len(quadratic)
 
     def of_mean(block: Array) -> Array:
-        return jnp.concatenate([padded(block[:r], (0, r), (0, 0)), block[r:]])
+        return xp.concatenate([padded(block[:r], (0, r), (0, 0)), block[r:]])
 
     def of_cov(block: Array) -> Array:
         rows = padded(block[:r], (L, r - L + s), (0, 0))
-        return jnp.concatenate([rows, block[r:]])
+        return xp.concatenate([rows, block[r:]])
 
     (a, b), (c, d) = on_mean(*mean_law), on_cov(*deviation_law)
-    return jnp.concatenate([of_mean(a), of_cov(c), of_mean(b), of_cov(d)], axis=1)
+    return xp.concatenate([of_mean(a), of_cov(c), of_mean(b), of_cov(d)], axis=1)
 
 
 def response(forms: Forms, factor: Factor, force: Pair) -> Pair:
@@ -111,18 +111,18 @@ def response(forms: Forms, factor: Factor, force: Pair) -> Pair:
 
     def backward(costate: Array, stage: tuple[Factor, Array]) -> tuple[Array, Array]:
         (outputs, root, gain), force = stage
-        slope = vm(jnp.concatenate([force.ravel(), costate]), outputs)
+        slope = vm(xp.concatenate([force.ravel(), costate]), outputs)
         feedforward = mv(root, slope[size:])
         return slope[:size] - vm(feedforward, gain), feedforward
 
     def forward(state: Array, stage: tuple[Factor, Array]) -> tuple[Array, Array]:
         (outputs, root, gain), feedforward = stage
-        moved = mv(outputs, jnp.concatenate([state, -vm(feedforward + mv(gain, state), root)]))
+        moved = mv(outputs, xp.concatenate([state, -vm(feedforward + mv(gain, state), root)]))
         return moved[-size:], moved[:-size].reshape(2, -1)
 
-    _, feedforward = jax.lax.scan(backward, jnp.zeros(size), (factor, force), reverse=True)
-    _, moved = jax.lax.scan(forward, jnp.zeros(size), (factor, feedforward))
-    return jnp.stack([_by_row(forms, moved[:, 0]), _by_row(forms, moved[:, 1])])
+    _, feedforward = flow.scan(backward, xp.zeros(size), (factor, force), reverse=True)
+    _, moved = flow.scan(forward, xp.zeros(size), (factor, feedforward))
+    return xp.stack([_by_row(forms, moved[:, 0]), _by_row(forms, moved[:, 1])])
 
 
 def _quadratic_table(forms: Forms) -> np.ndarray:

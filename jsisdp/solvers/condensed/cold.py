@@ -1,18 +1,16 @@
-"""One solve by pivots, from no multipliers. It is the least code that always ends, so it compiles
-soonest.
-"""
+"""One solve by pivots, from no multipliers."""
 
-import jax.numpy as jnp
+from jaxtyping import Array
 
+from ...backend.engine import xp
 from ...backend.linalg import vm
 from ...forms.forms import Forms
-from ...forms.riccati import sweep
+from ...forms.riccati import Sweep
 from ...model.problem import Problem
 from ..accept import row_units
 from ..dual.point import optimality, point_at
 from ..dual.scale import displacement
-from ..dual.verdict import Found, solution_of
-from ..solution import Solution
+from ..dual.verdict import Found
 from ..stopping import Stopping
 from .pivots import QP, Outcome, WorkingSet, pivot, step_limit
 from .qp import condense, on_all_rows, row_count, scaled_bounds
@@ -23,15 +21,16 @@ _MOST_OPERATIONS = 4e6
 
 
 def suits(problem: Problem) -> bool:
-    """Whether the problem has only linear rows, and few enough."""
-    if any(getattr(each, "H", None) is not None for each in problem.constraints):
+    """Whether the problem has only linear rows with no risk, and few enough."""
+    kinds = [(getattr(each, "H", None), each.risk) for each in problem.constraints]
+    if any(H is not None or risk is not None for H, risk in kinds):
         return False
     return 0 < row_count(problem) ** 2 * problem.horizon * problem.system.m <= _MOST_OPERATIONS
 
 
-def by_pivots(forms: Forms, stopping: Stopping) -> Solution:
+def by_pivots(forms: Forms, shared: Sweep | None, _warm: Array, stopping: Stopping) -> Found:
     """Pivot, and then judge the multipliers by the Riccati recursion's own forward pass."""
-    shared = sweep(forms, jnp.zeros(0))
+    assert shared is not None
     matrices, at_origin = condense(forms, shared.law)
     (T, m, _), norms = shared.law.K.shape, matrices.norms
     free = at_origin + vm(forms.start.mean, matrices.from_state)
@@ -50,5 +49,5 @@ def by_pivots(forms: Forms, stopping: Stopping) -> Solution:
     moved = on_all_rows(forms.layout, scaled * norms)
     error = optimality(forms.bounds, point, row_units(forms, point.sizes, moved)).error
     # Pivots are not Newton steps, so those that fail leave the budget of the next phase whole.
-    steps = jnp.where(error <= stopping.tol, steps, 0)
-    return solution_of(forms, Found(point, error, moved, steps, jnp.array(False)), stopping)
+    steps = xp.where(error <= stopping.tol, steps, 0)
+    return Found(point, error, moved, steps, xp.array(False))

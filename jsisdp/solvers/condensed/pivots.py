@@ -15,11 +15,12 @@ the method down. If it has, the working set is emptied and enters again, which r
 import enum
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ...backend.row_loops import combine_rows, entry, first_largest, gather, update_rows
+from ...backend import flow
+from ...backend.engine import xp
+from ...backend.indexing import entry, first_largest, gather
+from ...backend.row_loops import combine_rows, update_rows
 from ...forms.forms import Bounds
 from ..dual.point import admissible, slackness
 from ..dual.thresholds import UNMOVABLE_SHARE
@@ -52,11 +53,11 @@ class WorkingSet(NamedTuple):
         """No more rows can be independent than a plan has `inputs`, so that many slots suffice."""
         slots = min(rows, inputs)
         return WorkingSet(
-            multipliers=jnp.zeros(rows),
-            sides=jnp.zeros(rows),
-            slot_of=jnp.full(rows, -1, jnp.int32),
-            rows=jnp.full(slots, -1, jnp.int32),
-            inverse=jnp.zeros((slots, slots)),
+            multipliers=xp.zeros(rows),
+            sides=xp.zeros(rows),
+            slot_of=xp.full(rows, -1, xp.int32),
+            rows=xp.full(slots, -1, xp.int32),
+            inverse=xp.zeros((slots, slots)),
         )
 
 
@@ -108,15 +109,15 @@ def pivot(qp: QP, working: WorkingSet, limit: Array | int, stopping: Stopping) -
     """Solve from `working`, in at most `limit` steps."""
     bounds, count = qp.bounds, len(qp.matrices.norms)
     # A row that no input moves gets more room, since nothing could mend its round-off.
-    share = jnp.where(qp.matrices.unmovable, UNMOVABLE_SHARE * stopping.tol, stopping.aim)
+    share = xp.where(qp.matrices.unmovable, UNMOVABLE_SHARE * stopping.tol, stopping.aim)
     room = share * bounds.size + ROUND_OFF * abs(qp.free[:count])
 
     def examine(working: WorkingSet, stuck: Array, steps: Array, refinements: Array) -> Pivoted:
         outputs = qp.free - combine_rows(working.multipliers, qp.matrices.hessian)
         gradient = _gradient(bounds, working, outputs[:count])
         off = abs(gradient) > room + ROUND_OFF * abs(working.multipliers).sum()
-        outcome = jnp.where(off.any(), Outcome.UNFINISHED, Outcome.OPTIMAL)
-        outcome = jnp.where(stuck, Outcome.CONFLICT, outcome).astype(jnp.int32)
+        outcome = xp.where(off.any(), Outcome.UNFINISHED, Outcome.OPTIMAL)
+        outcome = xp.where(stuck, Outcome.CONFLICT, outcome).astype(xp.int32)
         if stopping.log:
             stopping.log.iteration(steps, ["pivot"], 0, *_figures(qp, working, outputs[:count]))
         return Pivoted(working, outputs, gradient, off, outcome, steps, refinements)
@@ -125,46 +126,46 @@ def pivot(qp: QP, working: WorkingSet, limit: Array | int, stopping: Stopping) -
         drifted = state.refinements >= _REFINEMENTS
         step = _direction(qp, state)
         working, blocked, stuck = _take_step(bounds, state.working, step, drifted)
-        refinements = jnp.where(step.enters | blocked | drifted, 0, state.refinements + 1)
+        refinements = xp.where(step.enters | blocked | drifted, 0, state.refinements + 1)
         return examine(working, stuck, state.steps + 1, refinements)
 
-    zero = jnp.zeros((), jnp.int32)
+    zero = xp.zeros((), xp.int32)
     if count == 0:
         return examine(working, zero > 0, zero, zero)
     # The bounds may have changed since these multipliers were found.
     multipliers = admissible(bounds, working.multipliers)
-    bounded = jnp.isfinite(jnp.where(working.sides > 0, bounds.upper, bounds.lower))
-    sides = jnp.where(multipliers != 0, jnp.sign(multipliers), working.sides * bounded)
+    bounded = xp.isfinite(xp.where(working.sides > 0, bounds.upper, bounds.lower))
+    sides = xp.where(multipliers != 0, xp.sign(multipliers), working.sides * bounded)
     start = examine(working._replace(multipliers=multipliers, sides=sides), zero > 0, zero, zero)
-    return jax.lax.while_loop(
+    return flow.while_loop(
         lambda state: (state.outcome == Outcome.UNFINISHED) & (state.steps < limit), advance, start
     )
 
 
 def _gradient(bounds: Bounds, working: WorkingSet, values: Float[Array, " C"]) -> Array:
     """The dual's gradient, or zero where it would push a multiplier beyond its penalty."""
-    nearest = jnp.clip(values, bounds.lower, bounds.upper)
-    target = jnp.where(working.sides > 0, bounds.upper, bounds.lower)
-    gradient = values - jnp.where(working.sides == 0, nearest, target)
-    paying = (working.multipliers * jnp.sign(gradient) >= bounds.penalty) & (working.slot_of < 0)
-    return jnp.where(paying, 0, gradient)
+    nearest = xp.clip(values, bounds.lower, bounds.upper)
+    target = xp.where(working.sides > 0, bounds.upper, bounds.lower)
+    gradient = values - xp.where(working.sides == 0, nearest, target)
+    paying = (working.multipliers * xp.sign(gradient) >= bounds.penalty) & (working.slot_of < 0)
+    return xp.where(paying, 0, gradient)
 
 
 def _direction(qp: QP, state: Pivoted) -> _Step:
     working = state.working
-    enters = ~jnp.any(state.off & (working.slot_of >= 0))
+    enters = ~xp.any(state.off & (working.slot_of >= 0))
     # A row that is part of the way in, after another has left, goes before the most violated.
     midway = state.off & (working.multipliers != 0) & (abs(working.multipliers) < qp.bounds.penalty)
-    row = first_largest(abs(state.gradient) * jnp.where(midway.any(), midway, state.off))
+    row = first_largest(abs(state.gradient) * xp.where(midway.any(), midway, state.off))
     violation, couplings = entry(state.gradient, row), entry(qp.matrices.hessian, row)
-    sign = jnp.where(enters, jnp.sign(violation), 0)
-    rhs = jnp.where(
+    sign = xp.where(enters, xp.sign(violation), 0)
+    rhs = xp.where(
         enters, -sign * gather(couplings, working.rows), gather(state.gradient, working.rows)
     )
     in_slots = combine_rows(rhs, working.inverse)
     curvature = entry(couplings, row) - (rhs * in_slots).sum()
-    independent = (curvature > _DEPENDENT) & jnp.any(working.rows < 0)
-    length = jnp.where(enters, jnp.where(independent, abs(violation) / curvature, jnp.inf), 1)
+    independent = (curvature > _DEPENDENT) & xp.any(working.rows < 0)
+    length = xp.where(enters, xp.where(independent, abs(violation) / curvature, xp.inf), 1)
     return _Step(enters, row, sign, in_slots, curvature, length)
 
 
@@ -172,26 +173,26 @@ def _take_step(
     bounds: Bounds, working: WorkingSet, step: _Step, drifted: Array
 ) -> tuple[WorkingSet, Bool[Array, ""], Bool[Array, ""]]:
     """The next working set, whether a multiplier cut the step short, and whether it had no end."""
-    index = jnp.arange(len(working.sides), dtype=jnp.int32)
+    index = xp.arange(len(working.sides), dtype=xp.int32)
     is_entering = (index == step.row) & step.enters
-    direction = jnp.where(is_entering, step.sign, gather(step.in_slots, working.slot_of))
-    sides = jnp.where(is_entering & (working.sides == 0), step.sign, working.sides)
+    direction = xp.where(is_entering, step.sign, gather(step.in_slots, working.slot_of))
+    sides = xp.where(is_entering & (working.sides == 0), step.sign, working.sides)
     # A multiplier runs from zero to its penalty. An equality's may also change sign.
     outward = (direction * sides > 0) | (bounds.lower == bounds.upper)
-    end = jnp.where(outward, jnp.sign(direction) * bounds.penalty, 0)
+    end = xp.where(outward, xp.sign(direction) * bounds.penalty, 0)
     moves = abs(direction) > _LEAST_DIRECTION * abs(step.sign)
-    distance = jnp.where(moves, abs((end - working.multipliers) / direction), jnp.inf)
+    distance = xp.where(moves, abs((end - working.multipliers) / direction), xp.inf)
     blocker = first_largest(-distance)
     blocked = entry(distance, blocker) < step.length
-    length = jnp.where(drifted, 0, jnp.minimum(entry(distance, blocker), step.length))
-    endless = ~jnp.isfinite(length)
+    length = xp.where(drifted, 0, xp.minimum(entry(distance, blocker), step.length))
+    endless = ~xp.isfinite(length)
 
     is_blocker = (index == blocker) & blocked & ~drifted
-    multipliers = working.multipliers + jnp.where(endless, 0, length) * direction
-    multipliers = jnp.where(is_blocker, end, multipliers)
-    sides = jnp.where(is_blocker, jnp.sign(multipliers), sides)
+    multipliers = working.multipliers + xp.where(endless, 0, length) * direction
+    multipliers = xp.where(is_blocker, end, multipliers)
+    sides = xp.where(is_blocker, xp.sign(multipliers), sides)
     working = working._replace(multipliers=multipliers, sides=sides)
-    leaving = jnp.where(blocked, entry(working.slot_of, blocker), -1)
+    leaving = xp.where(blocked, entry(working.slot_of, blocker), -1)
     enters = step.enters & ~blocked & ~endless & ~drifted
     return _pivoted(working, step, enters, leaving, drifted), blocked, endless
 
@@ -200,17 +201,17 @@ def _pivoted(
     working: WorkingSet, step: _Step, enters: Array, leaving: Array, emptied: Array
 ) -> WorkingSet:
     """With the step's row put in a free slot, or the slot `leaving` freed, or all slots emptied."""
-    slots = jnp.arange(len(working.rows), dtype=jnp.int32)
+    slots = xp.arange(len(working.rows), dtype=xp.int32)
     free_slot = first_largest(working.rows < 0)
     filled, freed = enters & (slots == free_slot), emptied | (slots == leaving)
-    rows = jnp.where(freed, -1, jnp.where(filled, step.row, working.rows))
-    slot_of = jnp.where(emptied | (working.slot_of == leaving), -1, working.slot_of)
-    slot_of = jnp.where(enters & (jnp.arange(len(slot_of)) == step.row), free_slot, slot_of)
+    rows = xp.where(freed, -1, xp.where(filled, step.row, working.rows))
+    slot_of = xp.where(emptied | (working.slot_of == leaving), -1, working.slot_of)
+    slot_of = xp.where(enters & (xp.arange(len(slot_of)) == step.row), free_slot, slot_of)
 
     # Bordering adds w w' / curvature. Removal is the same in reverse, with the leaving column.
-    column = entry(working.inverse, jnp.maximum(leaving, 0))
-    w = jnp.where(enters, jnp.where(filled, 1, step.sign * step.in_slots), column)
-    divisor = jnp.where(enters, step.curvature, -entry(column, jnp.maximum(leaving, 0)))
+    column = entry(working.inverse, xp.maximum(leaving, 0))
+    w = xp.where(enters, xp.where(filled, 1, step.sign * step.in_slots), column)
+    divisor = xp.where(enters, step.curvature, -entry(column, xp.maximum(leaving, 0)))
     changes = (enters | emptied | (leaving >= 0)) & ((working.rows >= 0) | filled)
     inverse = update_rows(working.inverse, changes, w / divisor, w, kept=rows >= 0)
     return working._replace(rows=rows, slot_of=slot_of, inverse=inverse)
@@ -221,5 +222,5 @@ def _figures(qp: QP, working: WorkingSet, values: Float[Array, " C"]) -> tuple[A
     bounds, multipliers = qp.bounds, working.multipliers
     objective = qp.free_cost + qp.added_cost(multipliers, values) + bounds.charge(values)
     gap, excess = slackness(bounds, multipliers, values).sum(), bounds.excess(values)
-    relative = jnp.where(excess > 0, excess / (abs(values) + bounds.size), 0)
+    relative = xp.where(excess > 0, excess / (abs(values) + bounds.size), 0)
     return objective, objective - gap, bounds.violation(relative), abs(gap) / (objective + abs(gap))

@@ -11,23 +11,24 @@ chance rows are left out of the pivots, so an attempt is accepted only while the
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ...backend.derivatives import stop_gradient
+from ...backend.engine import xp
+from ...backend.indexing import take
 from ...backend.kernel import LARGEST_REDUCTION
 from ...backend.linalg import diagonal, mv, ratio, sandwich
 from ...backend.part import Part
 from ...backend.row_loops import combine_rows
-from ...backend.shapes import shapes_of
+from ...backend.snapshot import Snapshot, shapes_of
 from ...forms.dynamics import Dynamics, first_stage
-from ...forms.forms import Bounds, Forms, Layout, Start, take
+from ...forms.forms import Bounds, Forms, Layout, Start
 from ...forms.moments import Moments, closing, expectation, means, next_cov, propagate, with_one
 from ...forms.riccati import Sweep, resweep, sweep
 from ...forms.stationary import with_S, with_terminal_weight
 from ...forms.window import build
 from ...model.ambiguity import largest_member
-from ...model.changes import matrices_of, matrices_vary
+from ...model.changes import matrices_of, matrices_vary, without_start
 from ...model.problem import Problem
 from ...model.validity import are_semidefinite, is_valid
 from .. import accept
@@ -52,8 +53,7 @@ class Prepared(Part):
     sweep: Sweep
     S: Float[Array, "*time n n"]  # the terminal weight, which may have had to be worked out
     riccati_error: Float[Array, ""]  # relative; infinite if the data are invalid or H_uu singular
-    source: Float[Array, " entries"]  # every entry of those matrices, to tell when they change
-    shapes: Any = eqx.field(static=True)  # and their shapes
+    source: Snapshot[Problem]  # the problem that it was prepared for
     layout: Layout = eqx.field(static=True)
 
     @property
@@ -62,7 +62,7 @@ class Prepared(Part):
         return not (self.layout.stages or self.layout.chances)
 
     def has_shapes_of(self, problem: Problem) -> bool:
-        return self.shapes == _shapes(problem)
+        return _shapes(self.source.tree) == _shapes(problem)
 
     def empty_working_set(self) -> WorkingSet:
         T, m, _ = self.sweep.law.K.shape
@@ -109,34 +109,33 @@ def can_prepare(problem: Problem) -> bool:
 
 
 def prepare(problem: Problem) -> Prepared:
-    problem = jax.lax.stop_gradient(problem)
+    problem = stop_gradient(problem)
     weighted = with_terminal_weight(problem)
     forms = _forms_at_origin(weighted, 0)
-    backward = sweep(forms, jnp.zeros(len(forms.quadratic)))
+    backward = sweep(forms, xp.zeros(len(forms.quadratic)))
     law = backward.law
     regular = is_valid(problem, forms.start.cov, 0) & ~law.singular.any() & ~law.indefinite.any()
     return Prepared(
         matrices=condense(forms, law)[0],
         sweep=backward,
-        S=jnp.asarray(weighted.cost.S),
-        riccati_error=jnp.where(regular, _riccati_error(forms, backward), jnp.inf),
-        source=matrix_entries(problem),
-        shapes=_shapes(problem),
+        S=xp.asarray(weighted.cost.S),
+        riccati_error=xp.where(regular, _riccati_error(forms, backward), xp.inf),
+        source=Snapshot.of(without_start(problem)),
         layout=forms.layout,
     )
 
 
 def _forms_at_origin(weighted: Problem, time: Any) -> Forms:
     s = weighted.state_size
-    origin = Start(jnp.zeros(s), jnp.zeros((s, s)))
+    origin = Start(xp.zeros(s), xp.zeros((s, s)))
     return build(weighted, origin, time, largest_member(weighted.ambiguity)).replace(start=origin)
 
 
 def _riccati_error(forms: Forms, backward: Sweep) -> Float[Array, ""]:
     """By how much a forward pass misses the backward one, from a start that excites each state."""
     weights = diagonal(backward.P[0])
-    variances = ratio(jnp.maximum(weights[0], 1), weights[1:])
-    forms = forms.replace(start=Start(forms.start.mean, jnp.diag(variances)))
+    variances = ratio(xp.maximum(weights[0], 1), weights[1:])
+    forms = forms.replace(start=Start(forms.start.mean, xp.diag(variances)))
     cost = expectation(forms.M, propagate(forms, backward.law.K)).sum()
     return abs(ratio(cost - backward.least(forms), cost))
 
@@ -147,32 +146,31 @@ def _shapes(problem: Problem) -> Any:
     return shapes_of(matrices_of(problem)), sides
 
 
-def matrix_entries(problem: Problem) -> Float[Array, " entries"]:
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(matrices_of(problem))])
-
-
-def is_for(prepared: Prepared, problem: Problem) -> Bool[Array, ""]:
-    """Whether `problem` has the very matrices that were prepared."""
-    if not prepared.has_shapes_of(problem):
-        return jnp.array(False)
-    return jnp.all(matrix_entries(problem) == prepared.source)
+def same_matrices(one: Problem, other: Problem) -> Bool[Array, ""]:
+    if _shapes(one) != _shapes(other):
+        return xp.array(False)
+    return Snapshot.of(matrices_of(one)).equals(Snapshot.of(matrices_of(other)))
 
 
 def window_at(prepared: Prepared, problem: Problem, time: Any) -> Window:
     """The vectors at `time`, for a problem whose matrices have the prepared shapes."""
-    problem = jax.lax.stop_gradient(problem)
+    problem = stop_gradient(problem)
     forms = _forms_at_origin(with_S(problem, prepared.S), time)
     backward, norms = resweep(forms, prepared.sweep), prepared.matrices.norms
     K, rows = backward.law.K, kept_rows(forms.layout)
     values = take(mv(forms.linear, means(forms, K)).ravel(), rows)
-    valid = is_for(prepared, problem) & accept.has_valid_rows(forms.bounds) & (time >= 0)
+    valid = (
+        same_matrices(prepared.source.tree, problem)
+        & accept.has_valid_rows(forms.bounds)
+        & (time >= 0)
+    )
     return Window(
-        free=jnp.concatenate([values / norms, K[0, :, 0]]),
+        free=xp.concatenate([values / norms, K[0, :, 0]]),
         bounds=scaled_bounds(forms, norms),
         offsets=take(forms.offsets, rows) / norms,
         P=backward.P[0],
         gross=backward.law.curvature[0, : 1 + forms.s],
-        riccati_error=jnp.where(valid, prepared.riccati_error, jnp.inf),
+        riccati_error=xp.where(valid, prepared.riccati_error, xp.inf),
         first=FirstStage(K[0, :, 1:], first_stage(forms.dynamics), forms.origin[:2]),
         whole=None if prepared.has_all_rows else (forms, backward),
     )
@@ -188,16 +186,16 @@ def attempt(
 ) -> Attempt:
     """Solve for a first state with this mean, and this covariance if it is not known exactly."""
     s, count, origin = len(mean), len(matrices.norms), window.first.origins[0]
-    start = Start(mean - origin[:s], jnp.zeros((s, s)) if cov is None else cov)
+    start = Start(mean - origin[:s], xp.zeros((s, s)) if cov is None else cov)
     second = with_one(start).second
     free = window.free + combine_rows(start.mean, matrices.from_state)
     qp = QP(matrices, free, (window.P * second).sum(), window.bounds)
     trusted = window.riccati_error <= stopping.tol
     if cov is not None:
-        trusted &= are_semidefinite(cov[None])
+        trusted = trusted & are_semidefinite(cov[None])
     # A lowered budget is there to bound a step's time, so it bounds the pivots too.
-    limit = jnp.where(stopping.budget < NEWTON_STEPS, stopping.budget, step_limit(working))
-    end = pivot(qp, working, jnp.where(trusted, limit, 0), stopping)
+    limit = xp.where(stopping.budget < NEWTON_STEPS, stopping.budget, step_limit(working))
+    end = pivot(qp, working, xp.where(trusted, limit, 0), stopping)
 
     multipliers, values = end.working.multipliers, end.outputs[:count]
     moved = displacement(
@@ -208,7 +206,7 @@ def attempt(
         passes = _condensed_residuals(qp, window, end, moved, gross).within(stopping.tol)
     else:
         passes = _passes_with_all_rows(*window.whole, start, end, moved, matrices.norms, stopping)
-    finite = jnp.isfinite(end.outputs.sum() + qp.free_cost)
+    finite = xp.isfinite(end.outputs.sum() + qp.free_cost)
     # Rows that all but conflict leave vast multipliers. Their round-off would excuse any later
     # error, so that the pivots would never move again.
     excess = window.bounds.excess(free[:count]).max(initial=0)
@@ -217,7 +215,7 @@ def attempt(
     return Attempt(
         accepted=trusted & finite & (end.outcome == Outcome.OPTIMAL) & passes,
         u0=origin[s:] + end.outputs[count:],
-        working=end.working._replace(multipliers=jnp.where(unfit, jnp.nan, multipliers)),
+        working=end.working._replace(multipliers=xp.where(unfit, xp.nan, multipliers)),
     )
 
 
@@ -234,7 +232,7 @@ def _condensed_residuals(
     cost = qp.free_cost + qp.added_cost(multipliers, values) + bounds.charge(values)
     # Large multipliers cancel in the values. What round-off may hide there counts as excess.
     hidden = ROUND_OFF * abs(multipliers).sum() * ~qp.matrices.unmovable
-    excess = jnp.maximum(bounds.excess(values + hidden), bounds.excess(values - hidden))
+    excess = xp.maximum(bounds.excess(values + hidden), bounds.excess(values - hidden))
     unit = accept.units(bounds, window.offsets, abs(values) + bounds.size, abs(values), moved)
     certificate = Certificate(
         dual_value=cost - slackness(bounds, multipliers, values).sum(),
@@ -271,11 +269,11 @@ def predicted(
     u0: Float[Array, " m"],
 ) -> Start:
     """The next state's moments, under the plan whose first input has the mean `u0`."""
-    plant, z = first.dynamics, jnp.concatenate([mean, u0]) - first.origins[0]
-    z = jnp.concatenate([jnp.ones(1), z])
+    plant, z = first.dynamics, xp.concatenate([mean, u0]) - first.origins[0]
+    z = xp.concatenate([xp.ones(1), z])
     if cov is None:  # only the noise spreads the next state
         following = plant.noise_cov_at(z)
     else:
-        close = closing(jnp.pad(first.gains, ((0, 0), (1, 0))))[:, 1:]
+        close = closing(xp.pad(first.gains, ((0, 0), (1, 0))))[:, 1:]
         following = next_cov(plant, Moments(z, sandwich(close, cov)))
     return Start(mv(plant.F, z)[1:] + first.origins[1, : len(mean)], following[1:, 1:])

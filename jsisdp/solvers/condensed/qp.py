@@ -11,13 +11,14 @@ so that it is found along with them.
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...backend.kernel import scan
+from ...backend import flow
+from ...backend.engine import xp
+from ...backend.indexing import scattered, take
 from ...backend.linalg import mm, mv, padded
-from ...forms.forms import Bounds, Forms, Layout, take
+from ...forms.forms import Bounds, Forms, Layout
 from ...forms.riccati import Law
 from ...model.problem import Problem
 from ..dual.thresholds import LINEAR_CURVATURE_FLOOR
@@ -44,15 +45,13 @@ def row_count(problem: Problem) -> int:
 
 def kept_rows(layout: Layout) -> np.ndarray:
     """Where those are among all rows."""
-    rows = np.unique(np.array(layout.table, dtype=int))
+    rows = np.sort(np.array(layout.table, dtype=int), axis=None)
     return rows[(rows >= 0) & (rows < len(layout.on_input) - len(layout.stages))]
 
 
 def on_all_rows(layout: Layout, kept: Float[Array, " C"]) -> Float[Array, " R"]:
     """A vector over the kept rows, with zeros for the others."""
-    source = np.full(len(layout.on_input), len(kept))
-    source[kept_rows(layout)] = np.arange(len(kept))
-    return take(padded(kept, (0, 1)), source)
+    return scattered(kept, kept_rows(layout), len(layout.on_input))
 
 
 class WhitenedRows(NamedTuple):
@@ -71,21 +70,21 @@ def whitened_rows(forms: Forms, law: Law) -> WhitenedRows:
 
     def step(x: Array, stage: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
         t, linear, F, K, root = stage
-        own = jnp.arange(causes)[None] == p + t * m + jnp.arange(m)[:, None]
-        u = mm(jnp.concatenate([K, math.sqrt(0.5) * root.T], axis=1), jnp.concatenate([x, own]))
-        z = jnp.concatenate([x, u])
-        moved = mm(jnp.concatenate([linear, F]), z)
+        own = xp.arange(causes)[None] == p + t * m + xp.arange(m)[:, None]
+        u = mm(xp.concatenate([K, math.sqrt(0.5) * root.T], axis=1), xp.concatenate([x, own]))
+        z = xp.concatenate([x, u])
+        moved = mm(xp.concatenate([linear, F]), z)
         return moved[len(linear) :], (moved[: len(linear)], (z[:, p:] ** 2).sum(axis=1))
 
-    stages = jnp.arange(T), forms.linear, forms.dynamics.F, law.K, law.root
-    responses, variances = scan(step, jnp.eye(p, causes), stages)[1]
+    stages = xp.arange(T), forms.linear, forms.dynamics.F, law.K, law.root
+    responses, variances = flow.kernel_scan(step, xp.eye(p, causes), stages)[1]
     responses = take(responses.reshape(-1, causes), rows)
     V = responses[:, p:]
     squares = (V * V).sum(axis=1)
-    terms = take(mv(abs(forms.linear), jnp.sqrt(variances)).ravel(), rows)
+    terms = take(mv(abs(forms.linear), xp.sqrt(variances)).ravel(), rows)
     unmovable = squares <= LINEAR_CURVATURE_FLOOR * terms**2
-    norms = jnp.sqrt(jnp.where(unmovable, 1, squares))
-    V = jnp.where(unmovable[:, None], 0, V / norms[:, None])
+    norms = xp.sqrt(xp.where(unmovable, 1, squares))
+    V = xp.where(unmovable[:, None], 0, V / norms[:, None])
     return WhitenedRows(V, responses[:, :p] / norms[:, None], norms, unmovable)
 
 
@@ -93,8 +92,8 @@ def condense(forms: Forms, law: Law) -> tuple[Matrices, Float[Array, " O"]]:
     """The matrices, and the outputs under `law` from a first state at the origin."""
     (V, from_start, norms, unmovable), (T, m, _) = whitened_rows(forms, law), law.K.shape
     first_input = padded(math.sqrt(0.5) * law.root[0].T, (0, (T - 2) * m))
-    free = jnp.concatenate([from_start, law.K[0]])
-    hessian = mm(V, jnp.concatenate([V, first_input]).T)
+    free = xp.concatenate([from_start, law.K[0]])
+    hessian = mm(V, xp.concatenate([V, first_input]).T)
     return Matrices(hessian, free[:, 1:].T, norms, unmovable), free[:, 0]
 
 

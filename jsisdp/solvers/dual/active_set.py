@@ -6,11 +6,11 @@ one or two steps. It may also cycle or diverge, so it gets few.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ...backend.zeros import zeros_of
+from ...backend import flow
+from ...backend.derivatives import zeros_of
+from ...backend.engine import xp
 from ...forms.forms import Bounds, Forms, join
 from ...forms.riccati import Sweep
 from ..stopping import Stopping
@@ -33,28 +33,28 @@ def guess(bounds: Bounds, point: Point, hessian: Hessian) -> ActiveSet:
     """Judge each row by where it would go if its own multiplier were released."""
     released = hessian.diagonal * point.multipliers + point.values
     above, below = released - bounds.upper, bounds.lower - released
-    overshoot = jnp.maximum(above, below)
+    overshoot = xp.maximum(above, below)
     paying = ~bounds.hard & (overshoot > hessian.diagonal * bounds.penalty)
     active = ((overshoot > 0) | (bounds.lower == bounds.upper)) & ~paying
-    bound = jnp.where(active, jnp.where(above >= below, bounds.upper, bounds.lower), 0)
-    paid = jnp.where(paying, jnp.where(above >= below, bounds.penalty, -bounds.penalty), 0)
+    bound = xp.where(active, xp.where(above >= below, bounds.upper, bounds.lower), 0)
+    paid = xp.where(paying, xp.where(above >= below, bounds.penalty, -bounds.penalty), 0)
     return ActiveSet(active, bound, paid)
 
 
 def _newton_step(forms: Forms, bounds: Bounds, point: Point, hessian: Hessian) -> Array:
     """The multipliers that bring the active rows to their bounds, to first order."""
     rows = guess(bounds, point, hessian)
-    pinned = ROW_PINNED * jnp.where(hessian.diagonal > 0, hessian.diagonal, 1)
-    factor = factorise(forms, hessian, jnp.where(rows.active, 0, pinned))
+    pinned = ROW_PINNED * xp.where(hessian.diagonal > 0, hessian.diagonal, 1)
+    factor = factorise(forms, hessian, xp.where(rows.active, 0, pinned))
     to_known = pinned * (rows.multipliers - point.multipliers)
     step = back_substitute(
-        forms, factor, jnp.where(rows.active, point.values - rows.bound, to_known)
+        forms, factor, xp.where(rows.active, point.values - rows.bound, to_known)
     )
     linear, quadratic = forms.split(
-        jnp.where(rows.active, point.multipliers + step, rows.multipliers)
+        xp.where(rows.active, point.multipliers + step, rows.multipliers)
     )
     # A negative weight on a quadratic row could make the Lagrangian unbounded.
-    return join(linear, jnp.maximum(quadratic, 0))
+    return join(linear, xp.maximum(quadratic, 0))
 
 
 class _State(NamedTuple):
@@ -77,37 +77,37 @@ def search(
         bounds = state.scale.without_redundant(forms.bounds)
         standing = optimality(bounds, point, state.scale.units(forms, point))
         if stopping.log:
-            phase = jnp.minimum(state.steps, 1)
+            phase = xp.minimum(state.steps, 1)
             stopping.log.iteration(state.steps, ("unconstrained", "active set"), phase, *standing)
         displacement = state.scale.displacement(point)
         latest = Found(point, standing.error, displacement, state.steps, state.best.infeasible)
-        best = jax.lax.cond(latest.error <= state.best.error, lambda: latest, lambda: state.best)
+        best = flow.cond(latest.error <= state.best.error, lambda: latest, lambda: state.best)
         done = (best.error <= stopping.aim) | (state.steps >= stopping.budget)
-        done |= (first & point.law.indefinite.any()) | _has_failed(state, point)
+        done = done | (first & point.law.indefinite.any()) | _has_failed(state, point)
 
-        hessian = jax.lax.cond(
+        hessian = flow.cond(
             ~done & (first | (shared is None)),
             lambda: hessian_at(forms, point),
             lambda: state.hessian,
         )
-        scale = jax.lax.cond(
+        scale = flow.cond(
             ~done & first, lambda: measure(forms, point, hessian, stopping.tol), lambda: state.scale
         )
-        trial = jax.lax.cond(
-            done | (first & jnp.any(warm != 0)),
+        trial = flow.cond(
+            done | (first & xp.any(warm != 0)),
             lambda: warm,
             lambda: _newton_step(forms, scale.without_redundant(forms.bounds), point, hessian),
         )
         return _State(trial, best, hessian, scale, state.steps + 1, done)
 
     # The loop starts from placeholders, so that its body is compiled only once.
-    none, zero, no = jnp.zeros_like(warm), jnp.zeros((), jnp.int32), jnp.array(False)
+    none, zero, no = xp.zeros_like(warm), xp.zeros((), xp.int32), xp.array(False)
     point = zeros_of(lambda: point_at(forms, none, shared))
     hessian = zeros_of(lambda: hessian_at(forms, point))
     scale = zeros_of(lambda: measure(forms, point, hessian, stopping.tol))
-    nothing = Found(point, jnp.array(jnp.inf), none, zero, no)
+    nothing = Found(point, xp.array(xp.inf), none, zero, no)
     start = _State(trial=none, best=nothing, hessian=hessian, scale=scale, steps=zero, done=no)
-    end = jax.lax.while_loop(lambda state: ~state.done, advance, start)
+    end = flow.while_loop(lambda state: ~state.done, advance, start)
     return end.best._replace(steps=end.steps - 1)
 
 
@@ -115,5 +115,5 @@ def _has_failed(state: _State, point: Point) -> Bool[Array, ""]:
     """Whether the steps have diverged or are cycling, or no multipliers can help."""
     added_cost = (point.multipliers**2 * state.scale.sensitivity).sum()
     diverged = added_cost > DIVERGED_COST * state.scale.typical_cost
-    diverged = (diverged & (state.steps >= STEPS_TO_RECOVER)) | ~jnp.isfinite(point.cost)
+    diverged = (diverged & (state.steps >= STEPS_TO_RECOVER)) | ~xp.isfinite(point.cost)
     return diverged | (state.steps >= ACTIVE_SET_STEPS) | state.scale.unfixable

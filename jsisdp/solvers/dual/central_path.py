@@ -11,9 +11,9 @@ second axis of both is the side, upper first. A row's multiplier is its upper y 
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ...backend.engine import xp
 from ...backend.linalg import ratio
 from ...forms.forms import Bounds
 from . import thresholds
@@ -60,8 +60,8 @@ class Iterate(NamedTuple):
 
 
 def _overshoot(bounds: Bounds, values: Float[Array, " R"]) -> Float[Array, "2 R"]:
-    g = jnp.stack([values - bounds.upper, bounds.lower - values])
-    return jnp.where(g == -jnp.inf, 0, g)
+    g = xp.stack([values - bounds.upper, bounds.lower - values])
+    return xp.where(g == -xp.inf, 0, g)
 
 
 def first_iterate(bounds: Bounds, scale: Scale) -> Iterate:
@@ -70,18 +70,18 @@ def first_iterate(bounds: Bounds, scale: Scale) -> Iterate:
     Multipliers that must grow by far stall against the boundary, so τ is also large enough for
     soft rows to start near their penalties.
     """
-    sides = jnp.stack([bounds.upper < jnp.inf, bounds.lower > -jnp.inf])
+    sides = xp.stack([bounds.upper < xp.inf, bounds.lower > -xp.inf])
     g, penalty = _overshoot(bounds, scale.values), bounds.penalty[None]
-    half_penalty = jnp.where(bounds.hard | ~sides.any(axis=0), 0, bounds.penalty) / 2
+    half_penalty = xp.where(bounds.hard | ~sides.any(axis=0), 0, bounds.penalty) / 2
     least, most = (share * scale.typical_cost for share in thresholds.FIRST_BARRIER)
-    tau = jnp.clip((half_penalty**2 * scale.sensitivity).max(), least, most)
-    tau = jnp.maximum(tau, dearest_repair(bounds, scale.values, scale.repair_cost))
-    width = jnp.maximum(abs(g), jnp.sqrt(scale.sensitivity * tau)[None])
-    y = jnp.minimum(tau / jnp.where(width > 0, width, 1), penalty / 2)
-    soft = sides & (penalty < jnp.inf)
-    duals = jnp.stack([jnp.where(sides, y, 0), jnp.where(soft, penalty - y, 0)])
-    paid = jnp.stack([jnp.zeros_like(g), jnp.where(soft, jnp.maximum(g, 0), 0)])
-    no_step, zero = jnp.zeros_like(duals), jnp.zeros(())
+    tau = xp.clip((half_penalty**2 * scale.sensitivity).max(), least, most)
+    tau = xp.maximum(tau, dearest_repair(bounds, scale.values, scale.repair_cost))
+    width = xp.maximum(abs(g), xp.sqrt(scale.sensitivity * tau)[None])
+    y = xp.minimum(tau / xp.where(width > 0, width, 1), penalty / 2)
+    soft = sides & (penalty < xp.inf)
+    duals = xp.stack([xp.where(sides, y, 0), xp.where(soft, penalty - y, 0)])
+    paid = xp.stack([xp.zeros_like(g), xp.where(soft, xp.maximum(g, 0), 0)])
+    no_step, zero = xp.zeros_like(duals), xp.zeros(())
     return Iterate(
         duals=duals,
         slacks=ratio(tau, duals) + paid,
@@ -107,7 +107,7 @@ class NewtonEquations:
         scaled = iterate.slacks * self.inverse
         self.weight = ratio(1.0, scaled[0] + scaled[1])  # how readily each side's multiplier moves
         total = self.weight[0] + self.weight[1]
-        self.D = jnp.where(total > 0, ratio(1.0, total), thresholds.ROW_LEFT_OUT)
+        self.D = xp.where(total > 0, ratio(1.0, total), thresholds.ROW_LEFT_OUT)
         self.share = self.weight * self.D[None]  # each side's part of its row's step
 
     def _slopes(self, target: Pairs) -> Float[Array, "2 R"]:
@@ -126,25 +126,25 @@ class NewtonEquations:
         slopes, present = self._slopes(target), duals > 0
         # Both sides of a row may move together, which leaves its multiplier as it is.
         together = self.weight[0] * self.share[1] * (slopes[0] + slopes[1])
-        dy = jnp.stack([together + self.share[0] * step, together - self.share[1] * step])
-        dual_step = jnp.where(present, jnp.stack([dy, -dy]), 0)
+        dy = xp.stack([together + self.share[0] * step, together - self.share[1] * step])
+        dual_step = xp.where(present, xp.stack([dy, -dy]), 0)
         slack_step = (target - slacks * dual_step) * self.inverse - slacks
         # The step reaches the boundary at one over this share of its length.
-        approach = jnp.maximum(-dual_step * self.inverse, ratio(-slack_step, slacks)).max()
-        longest, pairs = 1 / jnp.maximum(approach, 1), jnp.maximum(present.sum(), 1)
+        approach = xp.maximum(-dual_step * self.inverse, ratio(-slack_step, slacks)).max()
+        longest, pairs = 1 / xp.maximum(approach, 1), xp.maximum(present.sum(), 1)
 
         tau = (duals * slacks).sum() / pairs
         reached = ((duals + longest * dual_step) * (slacks + longest * slack_step)).sum() / pairs
         lag = (duals[0] * abs(self.g + slacks[0] - slacks[1])).sum() / pairs
-        unmet = (duals[0] * jnp.maximum(self.g - slacks[1], 0)).sum() / pairs
-        least = jnp.minimum(thresholds.LAG_SHARE * lag, thresholds.SLOWEST_DECREASE * tau)
-        least = jnp.maximum(least, thresholds.GROWTH_SHARE * unmet * dual_above_cost)
+        unmet = (duals[0] * xp.maximum(self.g - slacks[1], 0)).sum() / pairs
+        least = xp.minimum(thresholds.LAG_SHARE * lag, thresholds.SLOWEST_DECREASE * tau)
+        least = xp.maximum(least, thresholds.GROWTH_SHARE * unmet * dual_above_cost)
         centring = ratio(reached, tau) ** 3  # Mehrotra's rule
-        corrected = jnp.maximum(centring * tau, least) - longest * dual_step * slack_step
+        corrected = xp.maximum(centring * tau, least) - longest * dual_step * slack_step
         on_trial = self.iterate._replace(
             dual_step=dual_step,
             slack_step=slack_step,
-            length=1 / jnp.maximum(approach / thresholds.FRACTION_TO_BOUNDARY, 1),
+            length=1 / xp.maximum(approach / thresholds.FRACTION_TO_BOUNDARY, 1),
             slope=(dy * slopes).sum(),
         )
-        return on_trial, jnp.where(present, corrected, 0)
+        return on_trial, xp.where(present, corrected, 0)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...backend.zeros import zero_tangent
+from ...backend.derivatives import zero_tangent
 from ...forms.forms import Forms
 from ...forms.moments import Moments
 from ...status import Status

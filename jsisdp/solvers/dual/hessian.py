@@ -12,11 +12,10 @@ The quadratic rows border it. Each has a matrix tangent dH through the Riccati r
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...backend.kernel import scan
+from ...backend import flow
+from ...backend.engine import program, xp
 from ...backend.linalg import diagonal, mm, mv, sandwich, symmetric, vm, whiten
 from ...forms.forms import Forms, join
 from ...forms.moments import at_quadratic_rows, closing
@@ -36,14 +35,14 @@ class Hessian(NamedTuple):
     unmovable: Bool[Array, " R"]  # no input moves the row, beyond round-off
 
 
-@jax.jit
+@program()
 def hessian_at(forms: Forms, point: Point) -> Hessian:
     """𝓗 at `point`. With only linear rows it is the same everywhere."""
     s, L = forms.s, forms.linear.shape[1]
 
     def step(state_cov: Array, stage: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
         rows, F, K, root = stage
-        outputs = jnp.concatenate([rows, F[1:]])
+        outputs = xp.concatenate([rows, F[1:]])
         from_input = outputs[:, 1 + s :]
         from_state = outputs[:, 1 : 1 + s] + mm(from_input, K[:, 1:])
         from_noise = mm(from_input, root.T) * math.sqrt(0.5)
@@ -51,20 +50,20 @@ def hessian_at(forms: Forms, point: Point) -> Hessian:
         return joint[L:, L:], (from_state, from_noise, diagonal(joint)[:L], diagonal(state_cov))
 
     stages = forms.linear, forms.dynamics.F, point.law.K, point.law.root
-    _, (from_state, from_noise, variance, spread) = scan(step, jnp.zeros((s, s)), stages)
+    _, (from_state, from_noise, variance, spread) = flow.kernel_scan(step, xp.zeros((s, s)), stages)
     equivalent_noise, block = _quadratic_rows(forms, point)
 
     # Where the terms of a row cancel, its curvature is their round-off.
-    spread = jnp.sqrt(abs(spread))
+    spread = xp.sqrt(abs(spread))
     noise = LINEAR_CURVATURE_FLOOR * mv(abs(from_state[:, :L]), spread) ** 2
-    size = jnp.sqrt(abs(diagonal(at_quadratic_rows(forms, point.moments).second)))
+    size = xp.sqrt(abs(diagonal(at_quadratic_rows(forms, point.moments).second)))
     slope = mv(abs(forms.quadratic), size)[:, 1 : 1 + s]
     noise = join(
         noise, QUADRATIC_CURVATURE_FLOOR * (slope * forms.at_stages(spread)).sum(axis=1) ** 2
     )
     total = join(variance, diagonal(block))
     return Hessian(
-        from_state, from_noise, equivalent_noise, block, jnp.maximum(total, noise), total <= noise
+        from_state, from_noise, equivalent_noise, block, xp.maximum(total, noise), total <= noise
     )
 
 
@@ -77,21 +76,21 @@ def _quadratic_rows(forms: Forms, point: Point) -> tuple[Array, Array]:
     """`Hessian.equivalent_noise` and `Hessian.block`, by one backward pass of all the tangents."""
     (T, m, p), count = point.law.K.shape, len(forms.quadratic)
     if count == 0:
-        return jnp.zeros((T, 0, m)), jnp.zeros((0, 0))
+        return xp.zeros((T, 0, m)), xp.zeros((0, 0))
 
     def step(carry: tuple[Array, Array], stage: tuple) -> tuple[tuple[Array, Array], Array]:
         dP, block = carry
         plant, acts, K, root, z = stage
-        dH = pull_back(plant, dP) + jnp.where(acts[:, None, None], forms.quadratic, 0)
+        dH = pull_back(plant, dP) + xp.where(acts[:, None, None], forms.quadratic, 0)
         closed = mm(dH, closing(K)).mT
         E = mm(closed[:, :, p:], root.T).mT
         weighted = mm(E, z.second[:p, :p])
-        block += 2 * mm(weighted.reshape(count, -1), E.reshape(count, -1).T)
+        block = block + 2 * mm(weighted.reshape(count, -1), E.reshape(count, -1).T)
         return (mm(closed, closing(K)), block), math.sqrt(2) * weighted[:, :, 0]
 
-    start = jnp.zeros((count, p, p)), jnp.zeros((count, count))
+    start = xp.zeros((count, p, p)), xp.zeros((count, count))
     stages = forms.dynamics, forms.acts, point.K, point.law.root, point.moments
-    (_, block), equivalent_noise = scan(step, start, stages, reverse=True)
+    (_, block), equivalent_noise = flow.kernel_scan(step, start, stages, reverse=True)
     return equivalent_noise, symmetric(block)
 
 
@@ -105,12 +104,12 @@ class Factor(NamedTuple):
     corner: Float[Array, "K K"]  # whitens what is left of their own block
 
 
-@jax.jit
+@program()
 def factorise(forms: Forms, hessian: Hessian, D: Float[Array, " R"]) -> Factor:
     """Run the Kalman filter's covariance recursion, with the quadratic rows as a border."""
     s, (T, L, _), count = forms.s, forms.linear.shape, len(forms.quadratic)
     D = D + DAMPING * hessian.diagonal
-    linear, quadratic = forms.split(jnp.where(D > 0, D, ROW_LEFT_OUT))
+    linear, quadratic = forms.split(xp.where(D > 0, D, ROW_LEFT_OUT))
 
     def step(carry: tuple[Array, Array], stage: tuple[Array, ...]) -> tuple[tuple, tuple]:
         state_cov, errors = carry
@@ -123,19 +122,19 @@ def factorise(forms: Forms, hessian: Hessian, D: Float[Array, " R"]) -> Factor:
         carry = joint[L:, L:] - mm(gain.T, gain), outputs[:, L:] - mm(border, gain)
         return carry, (root, gain, border)
 
-    start = jnp.zeros((s, s)), jnp.zeros((count, s))
+    start = xp.zeros((s, s)), xp.zeros((count, s))
     stages = hessian.from_state, hessian.from_noise, hessian.equivalent_noise, linear
-    _, (root, gain, border) = scan(step, start, stages)
+    _, (root, gain, border) = flow.kernel_scan(step, start, stages)
     border = border.swapaxes(0, 1).reshape(count, T * L)
     left = hessian.block + _on_diagonal(quadratic) - mm(border, border.T)
     return Factor(hessian.from_state, root, gain, border, whiten(left, quadratic)[0])
 
 
 def _on_diagonal(D: Float[Array, " n"]) -> Float[Array, "n n"]:
-    return jnp.where(jnp.eye(len(D), dtype=bool), D[None], 0)
+    return xp.where(xp.eye(len(D), dtype=bool), D[None], 0)
 
 
-@jax.jit
+@program()
 def back_substitute(forms: Forms, factor: Factor, rhs: Float[Array, " R"]) -> Float[Array, " R"]:
     """(𝓗 + diag(D))⁻¹ rhs: filter the right side as if it were measurements, and then smooth."""
     linear, quadratic = forms.split(rhs)
@@ -150,11 +149,11 @@ def back_substitute(forms: Forms, factor: Factor, rhs: Float[Array, " R"]) -> Fl
     def smooth_step(costate: Array, stage: tuple[Array, ...]) -> tuple[Array, Array]:
         from_state, root, gain, innovation = stage
         answer = vm(innovation - mv(gain, costate), root)
-        return vm(jnp.concatenate([answer, costate]), from_state), answer
+        return vm(xp.concatenate([answer, costate]), from_state), answer
 
     kalman = factor.from_state, factor.root, factor.gain
-    _, white = scan(filter_step, jnp.zeros(forms.s), (*kalman, linear))
+    _, white = flow.kernel_scan(filter_step, xp.zeros(forms.s), (*kalman, linear))
     quadratic = vm(mv(factor.corner, quadratic - mv(factor.border, white.ravel())), factor.corner)
-    white -= vm(quadratic, factor.border).reshape(white.shape)
-    _, linear = scan(smooth_step, jnp.zeros(forms.s), (*kalman, white), reverse=True)
+    white = white - vm(quadratic, factor.border).reshape(white.shape)
+    _, linear = flow.kernel_scan(smooth_step, xp.zeros(forms.s), (*kalman, white), reverse=True)
     return join(linear, quadratic)

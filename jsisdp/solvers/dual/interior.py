@@ -6,10 +6,10 @@ again on the least-violating problem: first with the constraints on the state so
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ...backend import flow
+from ...backend.engine import xp
 from ...forms.forms import Bounds, Forms
 from ...forms.riccati import Sweep
 from ..softening import EXCESS_PRICE, Softening, softened
@@ -42,11 +42,11 @@ class Progress(NamedTuple):
     idle_steps: Int[Array, ""]  # since any did
 
     def after(self, error: Array, ray: Array) -> "Progress":
-        growth = 1 / jnp.maximum(ray, thresholds.LEAST_RAY)
-        now = jnp.stack([error, growth, jnp.maximum(abs(ray), thresholds.LEAST_GAP)])
+        growth = 1 / xp.maximum(ray, thresholds.LEAST_RAY)
+        now = xp.stack([error, growth, xp.maximum(abs(ray), thresholds.LEAST_GAP)])
         halved = now < self.marks / 2
-        idle_steps = jnp.where(halved.any(), 0, self.idle_steps + 1)
-        return Progress(jnp.where(halved, now, self.marks), idle_steps)
+        idle_steps = xp.where(halved.any(), 0, self.idle_steps + 1)
+        return Progress(xp.where(halved, now, self.marks), idle_steps)
 
 
 class _State(NamedTuple):
@@ -63,7 +63,7 @@ class _State(NamedTuple):
 
 def search(forms: Forms, shared: Sweep | None, steps: Int[Array, ""], stopping: Stopping) -> Found:
     """The optimum, or else the least-violating point. Earlier phases have taken `steps`."""
-    free = point_at(forms, jnp.zeros_like(forms.bounds.upper), shared)
+    free = point_at(forms, xp.zeros_like(forms.bounds.upper), shared)
     hessian = hessian_at(forms, free)
     scale = measure(forms, free, hessian, stopping.tol)
     context = _Context(forms, shared, free, hessian, scale, stopping)
@@ -77,19 +77,19 @@ def search(forms: Forms, shared: Sweep | None, steps: Int[Array, ""], stopping: 
         end = _follow_path(context, softening + 1, found.steps)
         conflict = (end.error > stopping.tol) & (end.ray > thresholds.STALLED_RAY)
         jammed = (end.error > thresholds.NEARLY_SOLVED) & (end.steps < stopping.budget)
-        conflict |= jammed & (end.ray > thresholds.JAMMED_RAY)
+        conflict = conflict | (jammed & (end.ray > thresholds.JAMMED_RAY))
         if stopping.log:
             stopping.log.remark(conflict, "infeasible: the dual bound has left the cost behind")
         found = found._replace(point=end.best, error=end.error, steps=end.steps)
         return softening + 1, conflict & (softening + 1 < Softening.ALL), found
 
-    first = jnp.where(scale.unfixable, Softening.STATES, Softening.NONE)
-    nothing = Found(free, jnp.array(jnp.inf), jnp.zeros_like(free.values), steps, jnp.array(False))
-    softening, _, found = jax.lax.while_loop(
-        lambda state: state[1], soften_further, (first - 1, jnp.isfinite(free.cost), nothing)
+    first = xp.where(scale.unfixable, Softening.STATES, Softening.NONE)
+    nothing = Found(free, xp.array(xp.inf), xp.zeros_like(free.values), steps, xp.array(False))
+    softening, _, found = flow.while_loop(
+        lambda state: state[1], soften_further, (first - 1, xp.isfinite(free.cost), nothing)
     )
-    excess = jnp.where(forms.bounds.hard, forms.bounds.excess(found.point.values), 0)
-    holds = jnp.all(excess <= stopping.tol * scale.units(forms, found.point))
+    excess = xp.where(forms.bounds.hard, forms.bounds.excess(found.point.values), 0)
+    holds = xp.all(excess <= stopping.tol * scale.units(forms, found.point))
     return found._replace(
         displacement=scale.displacement(found.point),
         infeasible=(softening > Softening.NONE) & ~holds,
@@ -101,8 +101,8 @@ def _follow_path(context: _Context, softening: Array, steps: Array) -> _State:
     forms, shared, free, _, scale, stopping = context
     bounds = scale.without_redundant(softened(forms, scale.sizes, scale.typical_cost, softening))
     is_softened = softening > Softening.NONE
-    last_step = stopping.budget + jnp.where(is_softened, steps, 0)  # each gets a budget of its own
-    typical_cost = scale.typical_cost * jnp.where(is_softened, EXCESS_PRICE, 1)
+    last_step = stopping.budget + xp.where(is_softened, steps, 0)  # each gets a budget of its own
+    typical_cost = scale.typical_cost * xp.where(is_softened, EXCESS_PRICE, 1)
 
     def advance(state: _State) -> _State:
         point, steps = point_at(forms, state.iterate.trial, shared), state.steps + 1
@@ -110,20 +110,20 @@ def _follow_path(context: _Context, softening: Array, steps: Array) -> _State:
         if stopping.log:
             stopping.log.iteration(steps, PHASES, softening, *standing)
         ray = ray_of(standing, typical_cost)
-        best, error = jax.lax.cond(
+        best, error = flow.cond(
             standing.error <= state.error,
             lambda: (point, standing.error),
             lambda: (state.best, state.error),
         )
         progress = state.progress.after(standing.error, ray)
-        patience = jnp.where(
+        patience = xp.where(
             error < stopping.tol, thresholds.PATIENCE_WITHIN_TOL, thresholds.PATIENCE
         )
         done = (error <= stopping.aim) | (ray >= thresholds.RAY)
-        done |= (steps >= last_step) | (progress.idle_steps >= patience)
+        done = done | (steps >= last_step) | (progress.idle_steps >= patience)
         # With only linear rows the dual is quadratic, and every Newton step gains.
-        gained = (state.iterate.gained(point) | (shared is not None)) & jnp.isfinite(point.cost)
-        iterate = jax.lax.cond(
+        gained = (state.iterate.gained(point) | (shared is not None)) & xp.isfinite(point.cost)
+        iterate = flow.cond(
             gained & ~done,
             lambda: _newton_step(context, bounds, state.iterate.moved_to(point), point, ray),
             lambda: state.iterate.shortened(),
@@ -133,13 +133,13 @@ def _follow_path(context: _Context, softening: Array, steps: Array) -> _State:
     start = _State(
         iterate=first_iterate(bounds, scale),
         best=free,
-        error=jnp.array(jnp.inf),
-        ray=jnp.zeros(()),
-        progress=Progress(jnp.full(3, jnp.inf), jnp.zeros((), jnp.int32)),
+        error=xp.array(xp.inf),
+        ray=xp.zeros(()),
+        progress=Progress(xp.full(3, xp.inf), xp.zeros((), xp.int32)),
         steps=steps,
-        done=jnp.array(False),
+        done=xp.array(False),
     )
-    return jax.lax.while_loop(lambda state: ~state.done, advance, start)
+    return flow.while_loop(lambda state: ~state.done, advance, start)
 
 
 def ray_of(standing: Optimality, typical_cost: Array) -> Float[Array, ""]:
@@ -161,4 +161,4 @@ def _newton_step(
         step = back_substitute(forms, factor, equations.rhs(target))
         return equations.with_step(target, step, dual_above_cost=ray > 1)
 
-    return jax.lax.fori_loop(0, 2, towards, (iterate, jnp.zeros_like(iterate.duals)))[0]
+    return flow.fori_loop(0, 2, towards, (iterate, xp.zeros_like(iterate.duals)))[0]

@@ -6,10 +6,9 @@ feedforward.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ...backend.engine import program, xp
 from ...backend.linalg import padded, ratio, vm
 from ...forms.forms import Bounds, Forms
 from ...forms.moments import (
@@ -49,10 +48,10 @@ def _shifted(law: Law, response: Response) -> Gains:
 
 def shared_sweep(forms: Forms) -> Sweep | None:
     """With only linear rows, one Riccati sweep serves every point."""
-    return None if forms.layout.stages else sweep(forms, jnp.zeros(0))
+    return None if forms.layout.stages else sweep(forms, xp.zeros(0))
 
 
-@jax.jit
+@program()
 def point_at(forms: Forms, multipliers: Float[Array, " R"], known: Sweep | None = None) -> Point:
     """Minimise the Lagrangian. `known` is the sweep at these quadratic rows' multipliers."""
     linear, quadratic = forms.split(multipliers)
@@ -65,7 +64,7 @@ def point_at(forms: Forms, multipliers: Float[Array, " R"], known: Sweep | None 
         moments = with_covariances(forms, K, mean)
         cost = expectation(forms.M, moments).sum()
     else:
-        moments = Moments(mean, jnp.zeros((0, *forms.M.shape[1:])))
+        moments = Moments(mean, xp.zeros((0, *forms.M.shape[1:])))
         cost = least + response.added_cost
     values, sizes = row_values(forms, moments), row_sizes(forms, moments)
     return Point(multipliers, law, least, response, moments, values, sizes, cost)
@@ -80,23 +79,23 @@ def whole_moments(forms: Forms, point: Point) -> Moments:
 
 def admissible(bounds: Bounds, multipliers: Float[Array, " R"]) -> Float[Array, " R"]:
     """The nearest multipliers that pull against a finite bound, and by at most its penalty."""
-    pressed = jnp.where(multipliers > 0, bounds.upper, bounds.lower)
-    clipped = jnp.clip(multipliers, -bounds.penalty, bounds.penalty)
-    return jnp.where(jnp.isfinite(multipliers + pressed), clipped, 0)
+    pressed = xp.where(multipliers > 0, bounds.upper, bounds.lower)
+    clipped = xp.clip(multipliers, -bounds.penalty, bounds.penalty)
+    return xp.where(xp.isfinite(multipliers + pressed), clipped, 0)
 
 
 def slackness(
     bounds: Bounds, multipliers: Float[Array, " R"], values: Float[Array, " R"]
 ) -> Float[Array, " R"]:
     """Each row's share of the duality gap. It is negative where a hard bound is crossed."""
-    pressed = jnp.where(multipliers > 0, bounds.upper, bounds.lower)
+    pressed = xp.where(multipliers > 0, bounds.upper, bounds.lower)
     charge = bounds.prices * bounds.excess(values)
-    return charge + multipliers * jnp.where(multipliers == 0, 0, pressed - values)
+    return charge + multipliers * xp.where(multipliers == 0, 0, pressed - values)
 
 
 def within_penalties(bounds: Bounds, multipliers: Float[Array, " R"]) -> Bool[Array, ""]:
     """Beyond its penalty, a multiplier makes the dual function -inf."""
-    return jnp.all(abs(multipliers) <= bounds.penalty * (1 + COST_ROUND_OFF))
+    return xp.all(abs(multipliers) <= bounds.penalty * (1 + COST_ROUND_OFF))
 
 
 class Optimality(NamedTuple):
@@ -109,11 +108,11 @@ class Optimality(NamedTuple):
 
     @property
     def error(self) -> Float[Array, ""]:
-        error = jnp.maximum(self.excess, self.gap)
-        return jnp.where(jnp.isfinite(self.excess + self.gap + self.objective), error, jnp.inf)
+        error = xp.maximum(self.excess, self.gap)
+        return xp.where(xp.isfinite(self.excess + self.gap + self.objective), error, xp.inf)
 
 
-@jax.jit
+@program()
 def optimality(bounds: Bounds, point: Point, unit: Float[Array, " R"]) -> Optimality:
     """The solver's own measure, which is stricter than the acceptance check.
 
@@ -122,14 +121,12 @@ def optimality(bounds: Bounds, point: Point, unit: Float[Array, " R"]) -> Optima
     """
     shares = slackness(bounds, point.multipliers, point.values)
     pull, charge = abs(point.multipliers) * unit, bounds.charge(point.values)
-    gap = jnp.maximum(abs(shares) - VALUE_ROUND_OFF * pull, 0).sum()
-    size = (
-        jnp.maximum(jnp.minimum(abs(point.cost), pull.sum()), SHARE_OF_PULL * pull.sum()) + charge
-    )
+    gap = xp.maximum(abs(shares) - VALUE_ROUND_OFF * pull, 0).sum()
+    size = xp.maximum(xp.minimum(abs(point.cost), pull.sum()), SHARE_OF_PULL * pull.sum()) + charge
     priced = within_penalties(bounds, point.multipliers)
     return Optimality(
         objective=point.cost + charge,
-        dual_value=jnp.where(priced, point.cost + charge - shares.sum(), -jnp.inf),
+        dual_value=xp.where(priced, point.cost + charge - shares.sum(), -xp.inf),
         excess=bounds.violation(ratio(bounds.excess(point.values), unit)),
-        gap=jnp.where(priced, ratio(gap, size), jnp.inf),
+        gap=xp.where(priced, ratio(gap, size), xp.inf),
     )

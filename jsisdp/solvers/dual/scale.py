@@ -5,10 +5,9 @@ Every threshold in the solver is relative to it, so no choice of units changes t
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Shaped
 
+from ...backend.engine import program, xp
 from ...backend.linalg import mv, ratio
 from ...forms.forms import Bounds, Forms, join
 from ..accept import row_units
@@ -38,16 +37,16 @@ class Scale(NamedTuple):
         """How far the constraints have moved each row from its unconstrained value."""
         # A large constant cost hides the difference, but not the linear rows' part of it.
         added = point.cost - self.free_cost - COST_ROUND_OFF * abs(point.cost)
-        added = jnp.maximum(added, point.response.added_cost)
+        added = xp.maximum(added, point.response.added_cost)
         # That part grows with the quadratic rows' multipliers, which must not buy any tolerance.
-        added = jnp.minimum(added, abs(point.cost) + abs(self.free_cost))
+        added = xp.minimum(added, abs(point.cost) + abs(self.free_cost))
         return displacement(point.values - self.values, self.sensitivity, added) + self.round_off
 
     def without_redundant(self, bounds: Bounds) -> Bounds:
         """The bounds less those of redundant rows, which would only blur the multipliers."""
         return bounds._replace(
-            lower=jnp.where(self.redundant, -jnp.inf, bounds.lower),
-            upper=jnp.where(self.redundant, jnp.inf, bounds.upper),
+            lower=xp.where(self.redundant, -xp.inf, bounds.lower),
+            upper=xp.where(self.redundant, xp.inf, bounds.upper),
         )
 
 
@@ -55,27 +54,27 @@ def displacement(
     change: Float[Array, " R"], sensitivity: Shaped[Array, " R"], added_cost: Float[Array, ""]
 ) -> Float[Array, " R"]:
     """The size of each row's `change`. Where pulls on it cancel, it is a share of their size."""
-    return abs(change) + CANCELLED_SHARE * jnp.sqrt(sensitivity * jnp.maximum(added_cost, 0))
+    return abs(change) + CANCELLED_SHARE * xp.sqrt(sensitivity * xp.maximum(added_cost, 0))
 
 
 def dearest_repair(
     bounds: Bounds, values: Float[Array, " R"], repair_cost: Float[Array, " R"]
 ) -> Float[Array, ""]:
     """The most that it costs to bring one row within its bounds, or to pay for its excess."""
-    paid = jnp.where(bounds.hard, jnp.inf, bounds.penalty * bounds.excess(values))
-    return jnp.minimum(repair_cost, paid).max()
+    paid = xp.where(bounds.hard, xp.inf, bounds.penalty * bounds.excess(values))
+    return xp.minimum(repair_cost, paid).max()
 
 
-@jax.jit
+@program()
 def measure(forms: Forms, free: Point, hessian: Hessian, tol: Float[Array, ""]) -> Scale:
     excess = forms.bounds.excess(free.values)
-    repair_cost = jnp.where(hessian.unmovable, 0, ratio(excess**2, hessian.diagonal))
+    repair_cost = xp.where(hessian.unmovable, 0, ratio(excess**2, hessian.diagonal))
     repair = dearest_repair(forms.bounds, free.values, repair_cost)
     typical_cost = abs(free.cost) + repair
     # The law leaves a costless input at zero, so rows may look unmovable that are not.
     unmovable = hessian.unmovable & ~free.law.costless.any()
     unit = row_units(
-        forms, free.sizes, displacement(jnp.zeros_like(excess), hessian.diagonal, repair)
+        forms, free.sizes, displacement(xp.zeros_like(excess), hessian.diagonal, repair)
     )
     broken = excess > UNMOVABLE_SHARE * tol * unit
     linear, quadratic = forms.split(unmovable & ~broken)
@@ -85,10 +84,10 @@ def measure(forms: Forms, free: Point, hessian: Hessian, tol: Float[Array, ""]) 
         free_cost=free.cost,
         sensitivity=hessian.diagonal,
         repair_cost=repair_cost,
-        typical_cost=jnp.where(typical_cost > 0, typical_cost, 1),
+        typical_cost=xp.where(typical_cost > 0, typical_cost, 1),
         round_off=ROUND_OFF_DISPLACEMENT * _causes(forms, free),
-        redundant=join(linear, jnp.zeros_like(quadratic)),
-        unfixable=jnp.any(unmovable & broken & forms.bounds.hard),
+        redundant=join(linear, xp.zeros_like(quadratic)),
+        unfixable=xp.any(unmovable & broken & forms.bounds.hard),
     )
 
 
@@ -96,6 +95,6 @@ def _causes(forms: Forms, point: Point) -> Float[Array, " R"]:
     """The size of the terms in the law and the plant that cancel into each linear row."""
     state = abs(point.moments.mean[:, : 1 + forms.s])
     inputs = mv(abs(point.K), state)
-    following = mv(abs(forms.dynamics.F), jnp.concatenate([state, inputs], axis=1))
-    terms = jnp.concatenate([jnp.concatenate([state[:1], following[:-1]]), inputs], axis=1)
-    return join(mv(abs(forms.linear), terms), jnp.zeros(len(forms.quadratic)))
+    following = mv(abs(forms.dynamics.F), xp.concatenate([state, inputs], axis=1))
+    terms = xp.concatenate([xp.concatenate([state[:1], following[:-1]]), inputs], axis=1)
+    return join(mv(abs(forms.linear), terms), xp.zeros(len(forms.quadratic)))

@@ -1,9 +1,11 @@
-"""The dual solver: its phases alone, and in turn."""
+"""The dual solver: its phases in turn."""
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from collections.abc import Callable
 
+from jaxtyping import Array, Float
+
+from ...backend import flow
+from ...backend.engine import xp
 from ...backend.kernel import kernel
 from ...forms.forms import Forms
 from ...forms.riccati import Sweep
@@ -13,46 +15,29 @@ from . import active_set, interior
 from .point import point_at, shared_sweep
 from .verdict import Found, solution_of
 
+# A quick search, from the sweep that all points share and the multipliers to start from.
+Phase = Callable[[Forms, Sweep | None, Float[Array, " R"], Stopping], Found]
 
-def both_phases(forms: Forms, warm: Float[Array, " R"], stopping: Stopping) -> Solution:
-    """The optimal policy, searched from the multipliers `warm`."""
+
+def both_phases(
+    first_phase: Phase, forms: Forms, warm: Float[Array, " R"], stopping: Stopping
+) -> Solution:
+    """The optimal policy. The interior-point phase takes what the first leaves unsolved."""
     shared = shared_sweep(forms)
-    found = _first_phase(forms, shared, warm, stopping)
-    if warm.size:
-        # If it stopped at the unconstrained optimum, the data leave nothing to search for.
-        unfinished = (
-            (found.error > stopping.tol) & (found.steps > 0) & (found.steps < stopping.budget)
-        )
-        found = jax.lax.cond(
-            unfinished, lambda: _second_phase(forms, shared, found.steps, stopping), lambda: found
-        )
-    return _solution(forms, found, stopping)
-
-
-def by_active_set(forms: Forms, warm: Float[Array, " R"], stopping: Stopping) -> Solution:
-    """The first phase alone."""
-    return _solution(forms, _first_phase(forms, shared_sweep(forms), warm, stopping), stopping)
-
-
-def by_interior_point(forms: Forms, steps: Int[Array, ""], stopping: Stopping) -> Solution:
-    """The second phase alone, after `steps` of the first."""
-    found = _second_phase(forms, shared_sweep(forms), steps, stopping)
-    return _solution(forms, found, stopping)
-
-
-@jax.jit
-def _solution(forms: Forms, found: Found, stopping: Stopping) -> Solution:
+    if warm.size == 0:
+        point, steps = point_at(forms, warm, shared), xp.zeros((), xp.int32)
+        found = Found(point, xp.zeros(()), warm, steps, infeasible=xp.array(False))
+        return kernel(solution_of)(forms, found, stopping)
+    first = first_phase(forms, shared, warm, stopping)
+    # If the data leave nothing to search for, the first phase stops at the unconstrained optimum.
+    hopeless = first.point.law.indefinite.any() & (first.steps == 0)
+    found = flow.cond(
+        (first.error > stopping.tol) & ~hopeless & (first.steps < stopping.budget),
+        lambda: stopping.as_kernel(interior.search)(forms, shared, first.steps, stopping),
+        lambda: first,
+    )
     return kernel(solution_of)(forms, found, stopping)
 
 
-@jax.jit
-def _second_phase(forms: Forms, shared: Sweep | None, steps: Array, stopping: Stopping) -> Found:
-    return stopping.as_kernel(interior.search)(forms, shared, steps, stopping)
-
-
-@jax.jit
-def _first_phase(forms: Forms, shared: Sweep | None, warm: Array, stopping: Stopping) -> Found:
-    if warm.size:
-        return stopping.as_kernel(active_set.search)(forms, shared, warm, stopping)
-    point, steps = point_at(forms, warm, shared), jnp.zeros((), jnp.int32)
-    return Found(point, jnp.zeros(()), warm, steps, infeasible=jnp.array(False))
+def by_active_set(forms: Forms, shared: Sweep | None, warm: Array, stopping: Stopping) -> Found:
+    return stopping.as_kernel(active_set.search)(forms, shared, warm, stopping)

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ...backend.codes import code, first_of
+from ...backend.engine import xp
 from ...backend.linalg import diagonal
 from ...forms.forms import Forms
 from ...forms.moments import Moments, expectation
@@ -35,8 +35,8 @@ def solution_of(forms: Forms, found: Found, stopping: Stopping) -> Solution:
     has_slope = law.slope + point.response.slope != 0
     status = first_of(
         (law.indefinite.any() & (found.steps == 0), Status.UNBOUNDED),
-        (~jnp.isfinite(point.cost + moments.cov.sum()), Status.NUMERICAL_FAILURE),
-        (jnp.any(law.costless & (has_slope | ~converged)), Status.SINGULAR),
+        (~xp.isfinite(point.cost + moments.cov.sum()), Status.NUMERICAL_FAILURE),
+        (xp.any(law.costless & (has_slope | ~converged)), Status.SINGULAR),
         (found.infeasible, Status.INFEASIBLE),
         (converged, Status.SOLVED),
         (found.steps >= stopping.budget, Status.ITERATION_LIMIT),
@@ -72,13 +72,13 @@ def certificate_of(
     cost = expectation(forms.M, moments).sum()
     quadratic_terms = forms.split(multipliers * point.values)[1].sum()
     mismatch = cost + quadratic_terms - point.least - point.response.added_cost
-    slope = jnp.where(point.law.costless, 2 * abs(point.law.slope + point.response.slope), 0)
-    unbalanced = jnp.where(slope > 0, slope * (jnp.inf if inputs is None else inputs[None]), 0)
+    slope = xp.where(point.law.costless, 2 * abs(point.law.slope + point.response.slope), 0)
+    unbalanced = xp.where(slope > 0, slope * (xp.inf if inputs is None else inputs[None]), 0)
 
     value = cost + bounds.charge(point.values) - slackness(bounds, multipliers, point.values).sum()
     bounded = within_penalties(bounds, multipliers) & ~point.law.indefinite.any()
     return Certificate(
-        dual_value=jnp.where(bounded & jnp.isfinite(value), value, -jnp.inf),
+        dual_value=xp.where(bounded & xp.isfinite(value), value, -xp.inf),
         dual_residual=abs(mismatch) + unbalanced.sum(),
         gross_cost=abs(point.law.curvature * diagonal(moments.second)).sum(),
         displacement=displacement,

@@ -6,10 +6,10 @@ whole step would add, to first order, is the *gap*. It is zero at a stationary s
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...backend import flow
+from ...backend.engine import program, xp
 from ...backend.linalg import outer, select
 from ...model.ambiguity import Ambiguity
 from .passes import ClosedLoop, Sequence, StateForms, evaluate
@@ -26,22 +26,22 @@ class Climb(NamedTuple):
 
     @staticmethod
     def at(W: Sequence) -> "Climb":
-        return Climb(W, jnp.zeros_like(W), jnp.zeros(()), jnp.ones(()))
+        return Climb(W, xp.zeros_like(W), xp.zeros(()), xp.ones(()))
 
 
 def inner(a: Sequence, b: Sequence) -> Float[Array, ""]:
     return (a * b).sum(axis=(1, 2)).sum()
 
 
-@jax.jit
+@program()
 def step(ambiguity: Ambiguity, climb: Climb, gradient: Sequence) -> Climb:
     """The next sequence, from the `gradient` at this one, whose gap it holds."""
-    move = jax.vmap(ambiguity.worst)(gradient) - climb.W
+    move = flow.vmap(ambiguity.worst)(gradient) - climb.W
     # If the slope along the last step has turned, the secant rule says by how much it overshot.
     slope = inner(climb.move, gradient)
     overshot = (slope < 0) & (climb.gap > 0)
-    factor = jnp.where(overshot, climb.gap / jnp.where(overshot, climb.gap - slope, 1), STEP_GROWTH)
-    length = jnp.clip(factor * climb.length, LEAST_STEP, 1)
+    factor = xp.where(overshot, climb.gap / xp.where(overshot, climb.gap - slope, 1), STEP_GROWTH)
+    length = xp.clip(factor * climb.length, LEAST_STEP, 1)
     return Climb(climb.W + length * move, move, inner(move, gradient), length)
 
 
@@ -54,15 +54,15 @@ def search(
     either sign of each pair. That is a heuristic, for when the proof fails.
     """
     q, T = ambiguity.q, Q.shape[1]
-    directions = jnp.concatenate([jnp.eye(q), jnp.ones((1, q)), 1 - 2 * jnp.eye(q)[: q - (q < 3)]])
+    directions = xp.concatenate([xp.eye(q), xp.ones((1, q)), 1 - 2 * xp.eye(q)[: q - (q < 3)]])
 
     def climb_from(best: tuple[Array, Array], direction: Array) -> tuple[tuple, None]:
-        first = jnp.broadcast_to(ambiguity.worst(outer(direction, direction)), (len(Q), T, q, q))
+        first = xp.broadcast_to(ambiguity.worst(outer(direction, direction)), (len(Q), T, q, q))
         found = _climb(ambiguity, loop, Q, first, aim)
-        return jax.vmap(select)(found[1] > best[1], found, best), None
+        return flow.vmap(select)(found[1] > best[1], found, best), None
 
-    nothing = jnp.zeros((len(Q), T, q, q)), jnp.full(len(Q), -jnp.inf)
-    return jax.lax.scan(climb_from, nothing, directions)[0]
+    nothing = xp.zeros((len(Q), T, q, q)), xp.full(len(Q), -xp.inf)
+    return flow.scan(climb_from, nothing, directions)[0]
 
 
 def _climb(ambiguity: Ambiguity, loop: ClosedLoop, Q: Array, W: Array, aim: Array) -> tuple:
@@ -72,10 +72,10 @@ def _climb(ambiguity: Ambiguity, loop: ClosedLoop, Q: Array, W: Array, aim: Arra
 
     def unfinished(state: tuple) -> Array:
         count, (climb, *_) = state
-        return (count == 0) | (jnp.any(climb.gap > aim) & (count < SEARCH_STEPS))
+        return (count == 0) | (xp.any(climb.gap > aim) & (count < SEARCH_STEPS))
 
     def advance_all(state: tuple) -> tuple:
-        return state[0] + 1, jax.vmap(advance)(Q, state[1][0])
+        return state[0] + 1, flow.vmap(advance)(Q, state[1][0])
 
-    start = 0, (jax.vmap(Climb.at)(W), W, jnp.zeros(len(W)))
-    return jax.lax.while_loop(unfinished, advance_all, start)[1][1:]
+    start = xp.array(0), (flow.vmap(Climb.at)(W), W, xp.zeros(len(W)))
+    return flow.while_loop(unfinished, advance_all, start)[1][1:]

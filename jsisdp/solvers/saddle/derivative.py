@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...backend.zeros import zero_tangent
+from ...backend.derivatives import zero_tangent
 from ...forms.forms import Forms
 from ...model.ambiguity import Ambiguity
 from ...status import Status

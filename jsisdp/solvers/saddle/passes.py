@@ -8,10 +8,10 @@ noise causes. It is affine in each W_t, and its gradient there is positive semid
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...backend import flow
+from ...backend.engine import program, xp
 from ...backend.kernel import kernel
 from ...backend.linalg import mm, outer, sandwich
 from ...forms.dynamics import Dynamics
@@ -40,13 +40,13 @@ class Evaluation(NamedTuple):
 
 def closed_loop(forms: Forms, K: Gains, mean: Float[Array, "T z"]) -> ClosedLoop:
     """For the policy `K`, whose means are known."""
-    close = jax.vmap(closing)(K)
-    plant = forms.dynamics.reading(lambda part: jax.vmap(mm)(part, close))
+    close = flow.vmap(closing)(K)
+    plant = forms.dynamics.reading(lambda part: flow.vmap(mm)(part, close))
     state = mean[:, : 1 + forms.s]
     return ClosedLoop(plant, outer(state, state), first_state(forms).cov)
 
 
-@jax.jit
+@program()
 @kernel
 def evaluate(loop: ClosedLoop, Q: StateForms, W: Sequence) -> Evaluation:
     def forward(cov: Array, stage: tuple[Dynamics, Array, Array]) -> tuple[Array, Array]:
@@ -57,9 +57,9 @@ def evaluate(loop: ClosedLoop, Q: StateForms, W: Sequence) -> Evaluation:
         plant, W, Q, second = stage
         return Q + pull_back(plant.under(W), P), (plant.slope_in_W(P, second), P)
 
-    _, cov = jax.lax.scan(forward, loop.first_cov, (loop.plant, W, loop.mean_square))
-    second, end = cov + loop.mean_square, jnp.zeros_like(loop.first_cov)
-    _, (gradient, to_go) = jax.lax.scan(backward, end, (loop.plant, W, Q, second), reverse=True)
+    _, cov = flow.scan(forward, loop.first_cov, (loop.plant, W, loop.mean_square))
+    second, end = cov + loop.mean_square, xp.zeros_like(loop.first_cov)
+    _, (gradient, to_go) = flow.scan(backward, end, (loop.plant, W, Q, second), reverse=True)
     return Evaluation((Q * cov).sum(axis=(1, 2)).sum(), gradient, second, to_go)
 
 
@@ -81,7 +81,7 @@ def coupling(loop: ClosedLoop, at: Evaluation, W: Sequence, change: Sequence) ->
         carried = pull_back(plant.under(W), P)
         return carried + plant.under(change).noise_cost(to_go), plant.slope_in_W(P, second)
 
-    zero, stages = jnp.zeros_like(loop.first_cov), (loop.plant, W, change, at.second, at.to_go)
-    _, later = jax.lax.scan(forward, zero, stages)
-    _, earlier = jax.lax.scan(backward, zero, stages, reverse=True)
+    zero, stages = xp.zeros_like(loop.first_cov), (loop.plant, W, change, at.second, at.to_go)
+    _, later = flow.scan(forward, zero, stages)
+    _, earlier = flow.scan(backward, zero, stages, reverse=True)
     return (later + earlier) / 2

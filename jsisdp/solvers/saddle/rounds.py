@@ -6,12 +6,12 @@ are exposed rows, the cost's own and then each row's own follow.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ...backend import flow
+from ...backend.derivatives import zeros_of
+from ...backend.engine import program, xp
 from ...backend.linalg import ratio, select
-from ...backend.zeros import zeros_of
 from ...forms import chance
 from ...forms.forms import Forms
 from ...forms.moments import row_sizes
@@ -40,8 +40,8 @@ class Trial(NamedTuple):
     def at(forms: Forms, W: Sequence, exposed: bool = True) -> "Trial":
         """Every sequence at `W`. Unless `exposed`, there is only the shared one."""
         count = len(rows.exposed_rows(forms)) * exposed
-        sequences = jnp.broadcast_to(W, (2 + count if count else 1, *W.shape))
-        return Trial(jax.vmap(Climb.at)(sequences), jnp.zeros(count))
+        sequences = xp.broadcast_to(W, (2 + count if count else 1, *W.shape))
+        return Trial(flow.vmap(Climb.at)(sequences), xp.zeros(count))
 
 
 class Round(NamedTuple):
@@ -51,7 +51,7 @@ class Round(NamedTuple):
     error: Float[Array, ""]  # relative: how far this is from a fixed point
 
 
-@jax.jit
+@program()
 def one_round(
     forms: Forms, ambiguity: Ambiguity, trial: Trial, warm: Rows, stopping: Stopping
 ) -> Round:
@@ -63,27 +63,24 @@ def one_round(
 
     loop, Q = closed_loop(forms, solution.K, moments.mean), rows.state_forms(forms, solution.K)
     shared = rows.lagrangian(solved, Q, multipliers, moments)[None]
-    Q = jnp.concatenate([shared, Q]) if tightens else shared
-    spreads, gradients, *_ = jax.vmap(evaluate, (None, 0, 0))(loop, Q, W)
-    climbs = jax.vmap(step, (None, 0, 0))(ambiguity, trial.climbs, gradients)
+    Q = xp.concatenate([shared, Q]) if tightens else shared
+    spreads, gradients, *_ = flow.vmap(evaluate, (None, 0, 0))(loop, Q, W)
+    climbs = flow.vmap(step, (None, 0, 0))(ambiguity, trial.climbs, gradients)
 
     units = row_units(forms, row_sizes(forms, moments), solution.certificate.displacement)
-    size = abs(chance.objective(solved, moments))
-    size += (
-        jnp.where(solution.status == Status.INFEASIBLE, 1, SHARE_OF_PULL)
-        * (abs(multipliers) * units).sum()
-    )
+    share = xp.where(solution.status == Status.INFEASIBLE, 1, SHARE_OF_PULL)
+    size = abs(chance.objective(solved, moments)) + share * (abs(multipliers) * units).sum()
     error = thresholds.GAP_WEIGHT * ratio(abs(climbs.gap[:2]).max(), size)
     if not tightens:
         return Round(solution, Trial(climbs, trial.tightening), spreads, error)
 
     # Both kinds of sequence are about to move, and the gradients say what that does to each row.
     now, moved = rows.spreads(forms, moments), climbs.W - W
-    next_shared = now + jax.vmap(inner, (None, 0))(moved[0], gradients[2:])
-    next_own = spreads[2:] + jax.vmap(inner)(moved[2:], gradients[2:])
+    next_shared = now + flow.vmap(inner, (None, 0))(moved[0], gradients[2:])
+    next_own = spreads[2:] + flow.vmap(inner)(moved[2:], gradients[2:])
     tightening = rows.tightening_for(forms, next_shared, next_own, units, trial.tightening)
-    worst = spreads[2:] + jnp.maximum(climbs.gap[2:], 0)
-    error = jnp.maximum(error, _row_error(forms, solved, solution, worst, units, size))
+    worst = spreads[2:] + xp.maximum(climbs.gap[2:], 0)
+    error = xp.maximum(error, _row_error(forms, solved, solution, worst, units, size))
     return Round(solution, Trial(climbs, tightening), spreads, error)
 
 
@@ -94,12 +91,10 @@ def _row_error(
     moments = solution.moments
     true = sum(rows.values_and_margins(forms, moments, worst))
     assumed = sum(rows.values_and_margins(solved, moments, rows.spreads(forms, moments)))
-    lowered = jnp.where(
-        jnp.isfinite(forms.bounds.upper), forms.bounds.upper - solved.bounds.upper, 0
-    )
+    lowered = xp.where(xp.isfinite(forms.bounds.upper), forms.bounds.upper - solved.bounds.upper, 0)
     misjudged = (abs(solution.multipliers) * abs(true - assumed - lowered)).sum()
     hidden = rows.excess(forms, moments, worst) - chance.excess(solved, moments)
-    return jnp.maximum(ratio(misjudged, size), ratio(hidden, units).max())
+    return xp.maximum(ratio(misjudged, size), ratio(hidden, units).max())
 
 
 class Search(NamedTuple):
@@ -120,7 +115,7 @@ class Search(NamedTuple):
         last = nothing._replace(
             solution=nothing.solution._replace(multipliers=warm), following=trial
         )
-        return Search(trial, last, jnp.array(-jnp.inf), jnp.zeros(()), jnp.zeros((), jnp.int32))
+        return Search(trial, last, xp.array(-xp.inf), xp.zeros(()), xp.zeros((), xp.int32))
 
 
 class _State(NamedTuple):
@@ -135,16 +130,16 @@ def iterate(
     forms: Forms, ambiguity: Ambiguity, search: Search, in_set: Bool[Array, ""], stopping: Stopping
 ) -> Search:
     """Rounds until the error is small. Unless `in_set`, the first sequence only points the way."""
-    most_rounds = jnp.minimum(stopping.budget, thresholds.MOST_ROUNDS)
+    most_rounds = xp.minimum(stopping.budget, thresholds.MOST_ROUNDS)
 
     def advance(state: _State) -> _State:
         search, last = state.search, state.search.last
-        untightened = search.trial._replace(tightening=jnp.zeros_like(search.trial.tightening))
+        untightened = search.trial._replace(tightening=xp.zeros_like(search.trial.tightening))
         trial = select(state.bounding, untightened, last.following)
-        warm = jnp.where(last.solution.status == Status.SOLVED, last.solution.multipliers, 0)
+        warm = xp.where(last.solution.status == Status.SOLVED, last.solution.multipliers, 0)
         latest = one_round(forms, ambiguity, trial, warm, stopping)
         status, member = latest.solution.status, in_set | (search.rounds > 0)
-        plain = ~jnp.any(trial.tightening != 0)
+        plain = ~xp.any(trial.tightening != 0)
         search = _with_bound(search, latest.solution, member & plain)
         if stopping.log:
             cost = chance.objective(forms, latest.solution.moments)
@@ -152,11 +147,11 @@ def iterate(
             phases = "saddle", "untightened"
             stopping.log.iteration(search.rounds + 1, phases, state.bounding.astype(int), *figures)
 
-        error = jnp.where(member & ~jnp.isnan(latest.error), latest.error, jnp.inf)
+        error = xp.where(member & ~xp.isnan(latest.error), latest.error, xp.inf)
         latest = latest._replace(error=error)
         halved = error < state.mark / 2
-        idle_rounds = jnp.where(halved, 0, state.idle_rounds + 1)
-        aim = jnp.where(
+        idle_rounds = xp.where(halved, 0, state.idle_rounds + 1)
+        aim = xp.where(
             status == Status.INFEASIBLE, thresholds.INFEASIBLE_AIM, thresholds.AIM * stopping.tol
         )
         over = (
@@ -164,27 +159,27 @@ def iterate(
             | (idle_rounds >= thresholds.PATIENCE)
             | (search.rounds + 1 >= most_rounds)
         )
-        final = jnp.isin(status, jnp.array(_FATAL)) | ~jnp.isfinite(latest.spreads.sum())
-        final |= search.lower_bound == jnp.inf
+        final = xp.isin(status, xp.array(_FATAL)) | ~xp.isfinite(latest.spreads.sum())
+        final = final | (search.lower_bound == xp.inf)
         moved_on = search._replace(trial=trial, last=latest, rounds=search.rounds + 1)
         return _State(
             search=select(state.bounding, search, moved_on),
-            mark=jnp.where(halved, error, state.mark),
+            mark=xp.where(halved, error, state.mark),
             idle_rounds=idle_rounds,
             bounding=over,
             done=state.bounding | final | (over & plain),
         )
 
-    no = jnp.array(False)
-    start = _State(search, jnp.array(jnp.inf), jnp.zeros((), jnp.int32), no, no)
-    return jax.lax.while_loop(lambda state: ~state.done, advance, start).search
+    no = xp.array(False)
+    start = _State(search, xp.array(xp.inf), xp.zeros((), xp.int32), no, no)
+    return flow.while_loop(lambda state: ~state.done, advance, start).search
 
 
 def _with_bound(search: Search, solution: Solution, valid: Bool[Array, ""]) -> Search:
     """Only the untightened problem, under members of the set, bounds the real one."""
-    bound = jnp.where(solution.status == Status.INFEASIBLE, jnp.inf, solution.lower_bound)
+    bound = xp.where(solution.status == Status.INFEASIBLE, xp.inf, solution.lower_bound)
     better = valid & (bound > search.lower_bound)
     return search._replace(
-        lower_bound=jnp.where(better, bound, search.lower_bound),
-        bound_residual=jnp.where(better, solution.certificate.dual_residual, search.bound_residual),
+        lower_bound=xp.where(better, bound, search.lower_bound),
+        bound_residual=xp.where(better, solution.certificate.dual_residual, search.bound_residual),
     )

@@ -10,14 +10,15 @@ equal the row under its own worst one:
 A factor suits a variance, which the policy may drive to zero.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...backend import flow
+from ...backend.engine import xp
+from ...backend.indexing import scattered, take
 from ...backend.linalg import outer, padded, ratio, sandwich
 from ...forms import chance
-from ...forms.forms import Forms, take
+from ...forms.forms import Forms
 from ...forms.moments import Gains, Moments, at_quadratic_rows, closing, row_values
 from .passes import StateForms
 from .thresholds import MOST_INFLATION, NO_VARIANCE
@@ -26,41 +27,38 @@ Exposed = Float[Array, " exposed"]
 Rows = Float[Array, " R"]
 
 
-def _chance_rows(forms: Forms) -> np.ndarray:
-    return np.unique([row for row, _ in forms.layout.chances]).astype(int)
-
-
 def exposed_rows(forms: Forms) -> np.ndarray:
     """Where they are among all rows."""
-    return np.r_[forms.linear[..., 0].size + np.arange(len(forms.quadratic)), _chance_rows(forms)]
+    return np.r_[
+        forms.linear[..., 0].size + np.arange(len(forms.quadratic)), forms.layout.chance_rows
+    ]
 
 
 def _on_all_rows(forms: Forms, exposed: Exposed) -> tuple[Rows, Rows]:
     """The quadratic rows' entries, and the chance rows', with zeros for all other rows."""
     count, quadratic = len(forms.offsets), len(forms.quadratic)
-    source = np.full(count, len(exposed))
-    source[_chance_rows(forms)] = np.arange(quadratic, len(exposed))
-    return padded(exposed[:quadratic], (count - quadratic, 0)), take(
-        padded(exposed, (0, 1)), source
-    )
+    of_chances = scattered(exposed[quadratic:], forms.layout.chance_rows, count)
+    return padded(exposed[:quadratic], (count - quadratic, 0)), of_chances
 
 
 def state_forms(forms: Forms, K: Gains) -> Float[Array, "terms T p p"]:
     """The cost's and then each exposed row's, under the policy `K`."""
-    (T, L, z), rows = forms.linear.shape, _chance_rows(forms)
-    close, slopes = jax.vmap(closing)(K).mT, take(forms.linear.reshape(-1, z), rows)
+    (T, L, z), rows = forms.linear.shape, forms.layout.chance_rows
+    close, slopes = flow.vmap(closing)(K).mT, take(forms.linear.reshape(-1, z), rows)
     stages = np.r_[forms.layout.stages, rows // max(L, 1)].astype(int)
-    own = jnp.concatenate([forms.quadratic, outer(slopes, slopes)])
-    own = jax.vmap(sandwich)(take(close, stages), own)
+    own = xp.concatenate([forms.quadratic, outer(slopes, slopes)])
+    own = flow.vmap(sandwich)(take(close, stages), own)
     acts = (stages[:, None] == np.arange(T))[..., None, None]
-    cost = jax.vmap(sandwich)(close, forms.M)
-    return jnp.concatenate([cost[None], jnp.where(acts, own[:, None], 0)])
+    cost = flow.vmap(sandwich)(close, forms.M)
+    return xp.concatenate([cost[None], xp.where(acts, own[:, None], 0)])
 
 
 def spreads(forms: Forms, moments: Moments) -> Exposed:
     """Each exposed row's, for these moments."""
     quadratic = (forms.quadratic * at_quadratic_rows(forms, moments).cov).sum(axis=(1, 2))
-    return jnp.concatenate([quadratic, take(chance.variances(forms, moments), _chance_rows(forms))])
+    return xp.concatenate(
+        [quadratic, take(chance.variances(forms, moments), forms.layout.chance_rows)]
+    )
 
 
 def lagrangian(
@@ -69,7 +67,7 @@ def lagrangian(
     """The cost plus each exposed row, at the price that its multiplier puts on its spread."""
     per_variance = ratio(chance.safety_factors(forms), 2 * chance.deviations(forms, moments))
     is_quadratic = np.arange(len(multipliers)) >= forms.linear[..., 0].size
-    prices = abs(multipliers) * jnp.where(is_quadratic, 1, per_variance)
+    prices = abs(multipliers) * xp.where(is_quadratic, 1, per_variance)
     return Q[0] + (take(prices, exposed_rows(forms))[:, None, None, None] * Q[1:]).sum(axis=0)
 
 
@@ -86,11 +84,11 @@ def tightening_for(
     forms: Forms, shared: Exposed, own: Exposed, units: Rows, previous: Exposed
 ) -> Exposed:
     """What turns the `shared` spreads into the rows' `own`."""
-    added, unit = jnp.maximum(own - shared, 0), take(units, exposed_rows(forms))
+    added, unit = xp.maximum(own - shared, 0), take(units, exposed_rows(forms))
     varies = shared > NO_VARIANCE * unit**2
-    inflation = jnp.minimum(added / jnp.where(varies, shared, 1), MOST_INFLATION)
+    inflation = xp.minimum(added / xp.where(varies, shared, 1), MOST_INFLATION)
     is_quadratic = np.arange(len(own)) < len(forms.quadratic)
-    return jnp.where(is_quadratic, added, jnp.where(varies, inflation, previous))
+    return xp.where(is_quadratic, added, xp.where(varies, inflation, previous))
 
 
 def values_and_margins(forms: Forms, moments: Moments, own: Exposed) -> tuple[Rows, Rows]:
@@ -108,12 +106,12 @@ def excess(forms: Forms, moments: Moments, own: Exposed) -> Rows:
 def room(forms: Forms, moments: Moments, units: Rows) -> tuple[Exposed, Exposed]:
     """The largest spread that keeps each exposed row within its bounds, and a spread's unit."""
     places, bounds = exposed_rows(forms), forms.bounds
-    values, _ = values_and_margins(forms, moments, jnp.zeros(len(places)))
-    slack = take(jnp.minimum(bounds.upper - values, values - bounds.lower), places)
+    values, _ = values_and_margins(forms, moments, xp.zeros(len(places)))
+    slack = take(xp.minimum(bounds.upper - values, values - bounds.lower), places)
     k, unit = take(chance.safety_factors(forms), places), take(units, places)
     is_quadratic = np.arange(len(places)) < len(forms.quadratic)
-    deviation = ratio(jnp.maximum(slack, 0), k)
+    deviation = ratio(xp.maximum(slack, 0), k)
     return (
-        jnp.where(is_quadratic, slack, deviation**2),
-        jnp.where(is_quadratic, unit, ratio(unit, k) * jnp.minimum(deviation, ratio(unit, k))),
+        xp.where(is_quadratic, slack, deviation**2),
+        xp.where(is_quadratic, unit, ratio(unit, k) * xp.minimum(deviation, ratio(unit, k))),
     )

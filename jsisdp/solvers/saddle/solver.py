@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ...backend import flow
 from ...backend.codes import code, first_of
+from ...backend.derivatives import custom_jvp
+from ...backend.engine import xp
 from ...backend.linalg import select
 from ...forms.forms import Forms
 from ...forms.moments import expectation, row_sizes, with_covariances
@@ -38,9 +40,9 @@ def run(task: Task) -> Solution:
     if ambiguity.has_greatest:
         return riccati.run(task)
     warm = task.warm_sequence
-    warm = jnp.zeros((task.problem.horizon, ambiguity.q, ambiguity.q)) if warm is None else warm
+    warm = xp.zeros((task.problem.horizon, ambiguity.q, ambiguity.q)) if warm is None else warm
     return _solve(
-        task.forms, ambiguity, task.warm, jnp.concatenate([warm, warm[-1:]]), task.stopping
+        task.forms, ambiguity, task.warm, xp.concatenate([warm, warm[-1:]]), task.stopping
     )[0]
 
 
@@ -48,30 +50,30 @@ def lower_bound(
     forms: Forms, ambiguity: Ambiguity, first: Float[Array, "q q"], stopping: Stopping
 ) -> tuple[Float[Array, ""], Sequence]:
     """The greatest V that an ascent from the member `first` finds, and where the ascent ended."""
-    trial = Trial.at(forms, jnp.broadcast_to(first, (len(forms.M), *first.shape)), exposed=False)
-    start = Search.before(forms, ambiguity, trial, jnp.zeros_like(forms.offsets), stopping)
-    end = iterate(forms, ambiguity, start, jnp.array(True), stopping)
+    trial = Trial.at(forms, xp.broadcast_to(first, (len(forms.M), *first.shape)), exposed=False)
+    start = Search.before(forms, ambiguity, trial, xp.zeros_like(forms.offsets), stopping)
+    end = iterate(forms, ambiguity, start, xp.array(True), stopping)
     backed = end.bound_residual <= stopping.tol * abs(end.lower_bound)
-    return jnp.where(backed, end.lower_bound, -jnp.inf), end.trial.climbs.W[0]
+    return xp.where(backed, end.lower_bound, -xp.inf), end.trial.climbs.W[0]
 
 
-@jax.custom_jvp
+@custom_jvp
 def _solve(
     forms: Forms, ambiguity: Ambiguity, warm: Rows, warm_sequence: Sequence, stopping: Stopping
 ) -> tuple[Solution, Trial]:
-    cold = ~jnp.any(warm_sequence != 0) | ~jnp.isfinite(warm_sequence.sum())
-    trial = Trial.at(forms, jnp.where(cold, largest_member(ambiguity)[None], warm_sequence))
+    cold = ~xp.any(warm_sequence != 0) | ~xp.isfinite(warm_sequence.sum())
+    trial = Trial.at(forms, xp.where(cold, largest_member(ambiguity)[None], warm_sequence))
     own = 1 + len(trial.tightening)
 
     def attempt(state: tuple[Search, Judged, Array]) -> tuple[Search, Judged, Array]:
         search, judged, number = state
         # A sequence that a search has bettered climbs on from there.
         climbs = search.last.following.climbs
-        restarted = jax.vmap(ascent.Climb.at)(judged.sequences)
-        mine = jax.vmap(select)(
+        restarted = flow.vmap(ascent.Climb.at)(judged.sequences)
+        mine = flow.vmap(select)(
             judged.improved, restarted, jax.tree.map(lambda x: x[-own:], climbs)
         )
-        climbs = jax.tree.map(lambda x, y: jnp.concatenate([x[:-own], y]), climbs, mine)
+        climbs = jax.tree.map(lambda x, y: xp.concatenate([x[:-own], y]), climbs, mine)
         last = search.last._replace(following=search.last.following._replace(climbs=climbs))
         search = iterate(forms, ambiguity, search._replace(last=last), cold, stopping)
         judged = judge(
@@ -82,12 +84,12 @@ def _solve(
     def unfinished(state: tuple[Search, Judged, Array]) -> Bool[Array, ""]:
         search, judged, number = state
         again = judged.improved.any() & (search.last.solution.status == Status.SOLVED)
-        again &= (number <= thresholds.MOST_RESTARTS) & (search.rounds < stopping.budget)
+        again = again & (number <= thresholds.MOST_RESTARTS) & (search.rounds < stopping.budget)
         return (number == 0) | again
 
-    nothing = Judged(trial.climbs.W[-own:], jnp.zeros(own), jnp.zeros(own), jnp.zeros(own, bool))
-    start = Search.before(forms, ambiguity, trial, warm, stopping), nothing, jnp.array(0)
-    search, judged, _ = jax.lax.while_loop(unfinished, attempt, start)
+    nothing = Judged(trial.climbs.W[-own:], xp.zeros(own), xp.zeros(own), xp.zeros(own, bool))
+    start = Search.before(forms, ambiguity, trial, warm, stopping), nothing, xp.array(0)
+    search, judged, _ = flow.while_loop(unfinished, attempt, start)
     return _solution(forms, ambiguity, search, judged, stopping), search.trial
 
 
@@ -99,36 +101,36 @@ def judge(
     loop = closed_loop(forms, policy.K, moments.mean)
     units = row_units(forms, row_sizes(forms, moments), policy.certificate.displacement)
     allowed, errors = rows.room(forms, moments, units)
-    errors = stopping.aim * jnp.append(abs(expectation(forms.M, moments).sum()), errors)
-    allowed = jnp.append(0, allowed)  # a row that cannot reach its bound needs no more proof
-    prove = jax.vmap(proof.bound, (None, None, 0, 0, 0))
+    errors = stopping.aim * xp.append(abs(expectation(forms.M, moments).sum()), errors)
+    allowed = xp.append(0, allowed)  # a row that cannot reach its bound needs no more proof
+    prove = flow.vmap(proof.bound, (None, None, 0, 0, 0))
     spreads, bounds = prove(ambiguity, loop, Q, sequences, allowed)
 
     tolerance = errors * thresholds.AIM * stopping.tol / stopping.aim
-    doubted = bounds > jnp.maximum(spreads + tolerance, allowed)
-    others, found = jax.lax.cond(
+    doubted = bounds > xp.maximum(spreads + tolerance, allowed)
+    others, found = flow.cond(
         doubted.any(),
-        lambda: ascent.search(ambiguity, loop, Q, jnp.where(doubted, errors, jnp.inf)),
+        lambda: ascent.search(ambiguity, loop, Q, xp.where(doubted, errors, xp.inf)),
         lambda: (sequences, spreads),
     )
-    improved = doubted & (found > jnp.maximum(spreads + tolerance, allowed))
-    sequences, spreads = jax.vmap(select)(improved, (others, found), (sequences, spreads))
+    improved = doubted & (found > xp.maximum(spreads + tolerance, allowed))
+    sequences, spreads = flow.vmap(select)(improved, (others, found), (sequences, spreads))
     return Judged(sequences, spreads, bounds, improved)
 
 
 def worst_case(forms: Forms, policy: Solution, judged: Judged, tol: Float[Array, ""]) -> WorstCase:
     moments = policy.moments
     units = row_units(forms, row_sizes(forms, moments), policy.certificate.displacement)
-    cost_of_means = expectation(forms.M, moments._replace(cov=jnp.zeros_like(moments.cov))).sum()
+    cost_of_means = expectation(forms.M, moments._replace(cov=xp.zeros_like(moments.cov))).sum()
 
     def outcome(spreads: Array) -> tuple[Array, Rows]:
         excess = rows.excess(forms, moments, spreads[1:])
         return cost_of_means + spreads[0] + (forms.bounds.prices * excess).sum(), excess
 
     (cost, excess), (most, most_excess) = outcome(judged.spreads), outcome(judged.bounds)
-    holds = jnp.all(~forms.bounds.hard | (most_excess <= tol * units))
+    holds = xp.all(~forms.bounds.hard | (most_excess <= tol * units))
     proved = holds & (most - cost <= tol * abs(cost))
-    return WorstCase(judged.sequences[0, :-1], cost, excess, jnp.maximum(most, cost), proved)
+    return WorstCase(judged.sequences[0, :-1], cost, excess, xp.maximum(most, cost), proved)
 
 
 def with_ceiling_moments(forms: Forms, ambiguity: Ambiguity, policy: Solution) -> Solution:
@@ -148,7 +150,7 @@ def _solution(
         certificate = certificate._replace(
             dual_value=certificate.dual_value + judged.spreads[0] - shared
         )
-    residual = jnp.maximum(certificate.dual_residual, search.bound_residual)
+    residual = xp.maximum(certificate.dual_residual, search.bound_residual)
     return with_ceiling_moments(forms, ambiguity, policy)._replace(
         status=_status(search, stopping),
         lower_bound=search.lower_bound,
@@ -164,9 +166,9 @@ def _status(search: Search, stopping: Stopping) -> Int[Array, ""]:
     # A tightened problem's infeasibility says nothing of the real one.
     undecided = (solved & ~converged) | (status == Status.INFEASIBLE)
     return first_of(
-        (search.lower_bound == jnp.inf, Status.INFEASIBLE),
+        (search.lower_bound == xp.inf, Status.INFEASIBLE),
         (undecided & (search.rounds >= stopping.budget), Status.ITERATION_LIMIT),
-        otherwise=jnp.where(undecided, code(Status.INACCURATE), status),
+        otherwise=xp.where(undecided, code(Status.INACCURATE), status),
     )
 
 
@@ -177,7 +179,7 @@ def _differentiate(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 
     def outputs(forms: Forms, ambiguity: Ambiguity, trial: Trial, last: Round) -> Solution:
         spreads = last.spreads[-own:]
-        judged = Judged(trial.climbs.W[-own:], spreads, spreads, jnp.zeros(own, bool))
+        judged = Judged(trial.climbs.W[-own:], spreads, spreads, xp.zeros(own, bool))
         worst = worst_case(forms, last.solution, judged, stopping.tol)
         return with_ceiling_moments(forms, ambiguity, last.solution)._replace(worst_case=worst)
 

@@ -1,12 +1,8 @@
 """The certificate of a conic method's answer, in the user's units, by Riccati recursions."""
 
-import functools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
-from ...backend.programs import program
+from ...backend.engine import program, xp
 from ...forms.forms import Forms, over_time
 from ...forms.moments import row_sizes, row_values
 from ..dual.hessian import hessian_at
@@ -20,7 +16,7 @@ from ..solution import Solution
 _CLEARLY_SLACK = 1e-2
 
 
-@program(static=1, runs_once=True)
+@program(static=1)
 def with_certificate(exact: bool, forms: Forms, solution: Solution, tol: Any) -> Solution:
     """With the evidence that the acceptance check needs.
 
@@ -31,17 +27,14 @@ def with_certificate(exact: bool, forms: Forms, solution: Solution, tol: Any) ->
     bounds, moments = forms.bounds, solution.moments
     values, sizes = row_values(forms, moments), over_time(forms, row_sizes(forms, moments))
     pushes_down = solution.multipliers > 0
-    slack = jnp.where(pushes_down, bounds.upper - values, values - bounds.lower)
+    slack = xp.where(pushes_down, bounds.upper - values, values - bounds.lower)
     # A row at a bound of zero has no size to compare with, and its bound multiplies nothing.
     is_slack = (slack > _CLEARLY_SLACK * sizes) & (
-        jnp.where(pushes_down, bounds.upper, bounds.lower) != 0
+        xp.where(pushes_down, bounds.upper, bounds.lower) != 0
     )
-    multipliers = admissible(bounds, jnp.where(is_slack, 0, solution.multipliers))
+    multipliers = admissible(bounds, xp.where(is_slack, 0, solution.multipliers))
 
-    both = jax.lax.map(
-        functools.partial(point_at, forms), jnp.stack([0 * multipliers, multipliers])
-    )
-    free, point = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
+    free, point = point_at(forms, 0 * multipliers), point_at(forms, multipliers)
     moved = (
         measure(forms, free, hessian_at(forms, free), tol).displacement(point)
         if values.size
@@ -51,6 +44,6 @@ def with_certificate(exact: bool, forms: Forms, solution: Solution, tol: Any) ->
     certificate = certificate_of(forms, point, whole_moments(forms, point), moved, inputs)
     if not exact:
         certificate = certificate._replace(
-            dual_value=solution.lower_bound, dual_residual=jnp.zeros(())
+            dual_value=solution.lower_bound, dual_residual=xp.zeros(())
         )
     return solution._replace(lower_bound=certificate.dual_value, certificate=certificate)

@@ -7,10 +7,9 @@ cost. It converges only linearly, so a fit that keeps moving one way is over-rel
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...backend.programs import helper_program
+from ...backend.engine import xp
 from ...forms.chance import objective
 from ...forms.forms import Forms
 from ...forms.moments import Moments, row_values
@@ -53,10 +52,10 @@ def by_rounds(
 ) -> Solution:
     """The optimum with chance constraints. The first fit is to the moments of a `guide` policy."""
     fit, failures, iterations = _first_fit(forms, guide, tol), 0, 0
-    relaxation, last_changes = jnp.ones((2, len(fit.width))), jnp.zeros((2, len(fit.width)))
-    last_cost = jnp.inf
+    relaxation, last_changes = xp.ones((2, len(fit.width))), xp.zeros((2, len(fit.width)))
+    last_cost = xp.inf
     for _ in range(_MOST_ROUNDS):
-        solution = solve(_restated(forms, fit))
+        solution = solve(ChanceSides(forms).restated(fit))
         iterations += int(solution.iterations)
         status = Status(int(solution.status))
         solved, infeasible = status == Status.SOLVED, status == Status.INFEASIBLE
@@ -67,23 +66,22 @@ def by_rounds(
         decided = solved or (infeasible and bool((relaxation == 1).all()))
         # With no surrogate in use the round was a relaxation, so its failure is final.
         relaxation_failed = not solved and not refit.fit.in_use.any()
-        broke_down = failures >= _MOST_FAILURES or not jnp.isfinite(refit.cost)
+        broke_down = failures >= _MOST_FAILURES or not xp.isfinite(refit.cost)
         if (decided and refit.converged) or relaxation_failed or broke_down:
             break
         if status == Status.INTERRUPTED:
             break
 
-        cost = refit.cost if solved else jnp.inf
+        cost = refit.cost if solved else xp.inf
         accelerate = (cost <= last_cost) & ~refit.converged & (refit.changes * last_changes > 0)
-        relaxation = jnp.where(accelerate, _ACCELERATION * relaxation, 1.0)
+        relaxation = xp.where(accelerate, _ACCELERATION * relaxation, 1.0)
         fit = _over_relaxed(forms, fit, refit, relaxation, solution.moments)
         last_cost, last_changes = cost, refit.changes
     else:
         status = Status.ITERATION_LIMIT
-    return marked(_folded(forms, solution), status, iterations)
+    return marked(ChanceSides(forms).folded(solution), status, iterations)
 
 
-@helper_program
 def _first_fit(forms: Forms, guide: Moments, tol: Any) -> Fit:
     sides = ChanceSides(forms)
     mean, deviation = sides.overshoot(guide)
@@ -91,43 +89,31 @@ def _first_fit(forms: Forms, guide: Moments, tol: Any) -> Fit:
     return sides.refitted(Fit(binding, deviation, deviation), guide, tol)
 
 
-@helper_program
-def _restated(forms: Forms, fit: Fit) -> Forms:
-    return ChanceSides(forms).restated(fit)
-
-
-@helper_program
-def _folded(forms: Forms, solution: Solution) -> Solution:
-    return ChanceSides(forms).folded(solution)
-
-
-@helper_program
 def _refit(forms: Forms, fit: Fit, solution: Solution, tol: Any) -> _Refit:
     sides, moments, solved = ChanceSides(forms), solution.moments, solution.status == Status.SOLVED
     new, sizes = sides.refitted(fit, moments, tol), sides.sizes(moments)
-    changes = [sides.k * (new.excess - fit.excess) / fit.width, jnp.log(new.width / fit.width)]
-    moved = jnp.where(fit.in_use[None], jnp.stack(changes), 0)
+    changes = [sides.k * (new.excess - fit.excess) / fit.width, xp.log(new.width / fit.width)]
+    moved = xp.where(fit.in_use[None], xp.stack(changes), 0)
 
-    of_rows, of_surrogates = jnp.split(solution.multipliers, [len(forms.offsets)])
+    of_rows, of_surrogates = xp.split(solution.multipliers, [len(forms.offsets)])
     values, cost = sides.surrogate_values(fit, moments), objective(forms, moments)
     saving = of_surrogates @ (values - sides.surrogate_values(new, moments))
     excess_worth = abs(of_rows) @ forms.bounds.excess(row_values(forms, moments))
-    excess_worth += of_surrogates @ jnp.maximum(values, 0)
-    negligible = jnp.where(solved, _LEAST_SAVING * tol * abs(cost), _LEAST_RELIEF * excess_worth)
+    excess_worth = excess_worth + of_surrogates @ xp.maximum(values, 0)
+    negligible = xp.where(solved, _LEAST_SAVING * tol * abs(cost), _LEAST_RELIEF * excess_worth)
 
     narrow = solved & (fit.width < _NARROW * sizes) & (of_surrogates * sizes > negligible)
-    still_moving = narrow & (jnp.maximum(abs(moved[0]), moved[1]) > _NARROW)
+    still_moving = narrow & (xp.maximum(abs(moved[0]), moved[1]) > _NARROW)
     joined = new.in_use & ~fit.in_use
-    return _Refit(new, moved, cost, (saving <= negligible) & ~jnp.any(still_moving | joined))
+    return _Refit(new, moved, cost, (saving <= negligible) & ~xp.any(still_moving | joined))
 
 
-@helper_program
 def _over_relaxed(
     forms: Forms, old: Fit, refit: _Refit, relaxation: Changes, moments: Moments
 ) -> Fit:
     """The fit that goes `relaxation` times as far from `old` as the plain refit does."""
     plain, (on_excess, on_width) = refit.fit, relaxation - 1
-    excess = jnp.maximum(plain.excess + on_excess * (plain.excess - old.excess), 0)
-    extra = jnp.clip(on_width * refit.changes[1], -_MOST_EXTRA_LOG_WIDTH, _MOST_EXTRA_LOG_WIDTH)
+    excess = xp.maximum(plain.excess + on_excess * (plain.excess - old.excess), 0)
+    extra = xp.clip(on_width * refit.changes[1], -_MOST_EXTRA_LOG_WIDTH, _MOST_EXTRA_LOG_WIDTH)
     narrowest = NARROWEST * ChanceSides(forms).sizes(moments)
-    return Fit(plain.in_use, excess, jnp.maximum(plain.width * jnp.exp(extra), narrowest))
+    return Fit(plain.in_use, excess, xp.maximum(plain.width * xp.exp(extra), narrowest))

@@ -43,7 +43,7 @@ def dual_bound(
 def _rescaled(parts: Float[np.ndarray, "k s s"], total: Float[np.ndarray, "s s"]) -> np.ndarray:
     """Semidefinite matrices near `parts` that sum to `total`."""
     parts = _power(parts, 1)
-    parts += _FLOOR * max(np.trace(parts.sum(axis=0)), _FLOOR) * np.eye(len(total))
+    parts = parts + _FLOOR * max(np.trace(parts.sum(axis=0)), _FLOOR) * np.eye(len(total))
     change = _power(total, 0.5) @ _power(parts.sum(axis=0), -0.5)
     return change @ parts @ change.T
 

@@ -4,12 +4,12 @@ import itertools
 from collections.abc import Iterator
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...backend import flow
+from ...backend.engine import program, xp
 from ...backend.linalg import outer
-from ...backend.programs import helper_program
 from ...forms.dynamics import Dynamics
 from ...forms.forms import Forms
 from ...forms.moments import Moments
@@ -22,7 +22,7 @@ from .rows import Relaxed
 from .scaled_task import ScaledTask, marked
 from .second_moments import relax
 from .vertices import at_vertices
-from .worst import Room, worst_members
+from .worst import Room, random_starts, worst_members
 
 _BUDGET = Stop(60)
 # The rounds end once the error is this far within `tol`, which leaves room for the final check...
@@ -31,30 +31,29 @@ _AIM = 0.25
 _PATIENCE, _PATIENCE_WITHIN_TOL = 8, 2
 
 
-@helper_program
+@program()
 def _cuts(
-    forms: Forms, ambiguity: Ambiguity, moments: Moments, key: Array
+    forms: Forms, ambiguity: Ambiguity, moments: Moments, starts: Float[Array, "N starts s"]
 ) -> Float[Array, "N 2 q q"]:
     """For each step, the most violated member, and a violated one far from it."""
     p = 1 + forms.s
 
-    def at_step(plant: Dynamics, z: Moments, bound: Array, key: Array) -> Array:
-        members, lowest = worst_members(ambiguity, Room.at(plant, z, bound), key)
+    def at_step(plant: Dynamics, z: Moments, bound: Array, starts: Array) -> Array:
+        members, lowest = worst_members(ambiguity, Room.at(plant, z, bound), starts)
         distance = abs(members - members[:1]).sum(axis=(1, 2))
-        return jnp.stack([members[0], members[jnp.argmin(lowest * distance)]])
+        return xp.stack([members[0], members[xp.argmin(lowest * distance)]])
 
     plant, z = jax.tree.map(lambda x: x[:-1], (forms.dynamics, moments))
     bounds = moments.cov[1:, 1:p, 1:p]
-    return jax.vmap(at_step)(plant, z, bounds, jax.random.split(key, len(bounds)))
+    return flow.vmap(at_step)(plant, z, bounds, starts)
 
 
-@helper_program
 def _first_members(ambiguity: Ambiguity, sequence: Array) -> Float[Array, "N k q q"]:
     """The saddle point's member at each step, and those that most excite each noise or all."""
-    directions = jnp.concatenate([jnp.eye(ambiguity.q), jnp.ones((1, ambiguity.q))])
-    extremes = jax.vmap(ambiguity.worst)(outer(directions, directions))
-    extremes = jnp.broadcast_to(extremes, (len(sequence) - 1, *extremes.shape))
-    return jnp.concatenate([sequence[:-1, None], extremes], axis=1)
+    directions = xp.concatenate([xp.eye(ambiguity.q), xp.ones((1, ambiguity.q))])
+    extremes = flow.vmap(ambiguity.worst)(outer(directions, directions))
+    extremes = xp.broadcast_to(extremes, (len(sequence) - 1, *extremes.shape))
+    return xp.concatenate([sequence[:-1, None], extremes], axis=1)
 
 
 def by_cuts(task: ScaledTask) -> Solution:
@@ -96,5 +95,6 @@ def _relaxations(task: ScaledTask) -> Iterator[Relaxed]:
         yield relaxed
         if relaxed.moments is None:
             return
-        cuts = _cuts(forms, ambiguity, relaxed.moments, jax.random.fold_in(options.key, number))
+        starts = random_starts(options.key, number, len(members), forms.s)
+        cuts = _cuts(forms, ambiguity, relaxed.moments, starts)
         members = np.concatenate([members, cuts], axis=1)

@@ -14,12 +14,12 @@ square root of it in V, and I in place of Σ.
 from typing import Any
 
 import cvxpy as cp
-import jax
 import numpy as np
 from jaxtyping import Float
 
+from ...backend import flow
+from ...backend.engine import program
 from ...backend.linalg import root_of
-from ...backend.programs import helper_program
 from ...forms.forms import Forms
 from ...forms.moments import Moments
 from .rows import Relaxed, RowShape, as_quadratic, row_shape
@@ -71,14 +71,14 @@ class _PaperLMIs(StagedProgram):
         self.link(constraints)
 
 
-@helper_program
+@program()
 def _data(forms: Forms) -> tuple:
     return on_triangle(forms.M), on_triangle(as_quadratic(forms)[0])
 
 
-@helper_program
+@program()
 def _roots(members: Any) -> Any:
-    return jax.vmap(root_of)(members)
+    return flow.vmap(root_of)(members)
 
 
 def paper_size(forms: Forms) -> int:
@@ -118,4 +118,4 @@ def relax(forms: Forms, members: Float[np.ndarray, "k q q"], solver: str | None)
         cov[t, 1:p, 1:p] = root @ root.T if Sigma is None else Sigma.value
         if U is not None:
             cov[t, p:, 1:p] = U.value if t else U.value @ root.T
-    return Relaxed(outcome, Moments(*jax.device_put([mean, cov])), program.rows.multipliers())
+    return Relaxed(outcome, Moments(mean, cov), program.rows.multipliers())

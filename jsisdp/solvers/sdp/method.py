@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ... import conic
-from ...backend.programs import helper_program
+from ...backend.engine import xp
 from ...forms.forms import Forms
 from ...forms.moments import Moments, row_sizes, row_values
 from ...forms.policy import in_forms
@@ -25,10 +24,6 @@ from .scaled_task import ScaledTask, marked
 from .vertices import at_vertices
 from .whole_set import ascend, with_worst_case
 
-_restated = helper_program(Frame.restated)
-_restored = helper_program(Frame.restored)
-_softened = helper_program(softened)
-
 
 def run(task: Task) -> Solution:
     assert task.host is not None
@@ -38,15 +33,15 @@ def run(task: Task) -> Solution:
     guide = plan_at(largest_member(ambiguity))
     if int(guide.status) in (Status.INVALID_INPUT, Status.UNSTABILISABLE, Status.UNBOUNDED):
         return marked(blank(forms), Status(int(guide.status)))
-    frame, moments = _frame_of(forms, guide)
+    frame, moments = around(forms, in_forms(guide.policy, forms))
     method = _method(options.method)
     ascent = None if ambiguity.has_greatest else ascend(forms, ambiguity, plan_at, options.tol)
 
     def attempt(forms: Forms) -> Solution:
-        scaled, size = _restated(frame, forms)
+        scaled, size = frame.restated(forms)
         gains, sequence = frame.gains(forms.s), ascent and ascent.sequence
         found = method(ScaledTask(scaled, ambiguity, gains, sequence, frame.cost_unit, options))
-        return _restored(frame, found, size)
+        return frame.restored(found, size)
 
     def solve(forms: Forms) -> Solution:
         doubted = guide.status == Status.INFEASIBLE
@@ -55,8 +50,8 @@ def run(task: Task) -> Solution:
 
     if _is_at_rest(forms, guide, moments):
         # A relative gap cannot be closed on a cost of zero, and there is nothing to solve.
-        solution = blank(forms)._replace(K=frame.K, moments=moments, lower_bound=jnp.zeros(()))
-        certificate = solution.certificate._replace(dual_value=jnp.zeros(()))
+        solution = blank(forms)._replace(K=frame.K, moments=moments, lower_bound=xp.zeros(()))
+        certificate = solution.certificate._replace(dual_value=xp.zeros(()))
         solution = marked(solution._replace(certificate=certificate), Status.SOLVED)
         return with_worst_case(forms, ambiguity, solution, options.tol) if ascent else solution
     if not forms.layout.chances:
@@ -76,7 +71,7 @@ def _of_a_safe_program(forms: Forms, solution: Solution, lower_bound: float) -> 
     exact_rows = not (forms.layout.stages or forms.layout.chances)
     if solution.status == Status.INFEASIBLE and lower_bound < np.inf and not exact_rows:
         solution = marked(solution, Status.INACCURATE)
-    return solution._replace(lower_bound=jnp.asarray(lower_bound))
+    return solution._replace(lower_bound=xp.asarray(lower_bound))
 
 
 def _method(name: str) -> Callable[[ScaledTask], Solution]:
@@ -88,23 +83,17 @@ def _method(name: str) -> Callable[[ScaledTask], Solution]:
     return by_cuts if name == "exchange" else by_search
 
 
-@helper_program
-def _frame_of(forms: Forms, guide: Plan) -> tuple[Frame, Moments]:
-    return around(forms, in_forms(guide.policy, forms))
-
-
 def _is_at_rest(forms: Forms, guide: Plan, moments: Moments) -> bool:
     """Whether the guide costs nothing and lets no noise in, and so is optimal for every member."""
     if not (guide.ok and guide.cost == 0) or forms.M[:, 0].any():
         return False
-    noise = jnp.einsum("tpqz,tz->tpq", forms.dynamics.G, moments.mean)[:-1]
+    noise = xp.einsum("tpqz,tz->tpq", forms.dynamics.G, moments.mean)[:-1]
     return not (noise.any() or moments.cov.any())
 
 
-@helper_program
 def _sizes_and_excess(forms: Forms, moments: Moments) -> tuple[Array, Array]:
     excess = forms.bounds.excess(row_values(forms, moments))
-    return row_sizes(forms, moments), jnp.where(forms.bounds.hard, excess, 0)
+    return row_sizes(forms, moments), xp.where(forms.bounds.hard, excess, 0)
 
 
 def _or_least_violating(
@@ -126,7 +115,7 @@ def _or_least_violating(
     for softening in (Softening.STATES, Softening.ALL):
         if task.stopping.log:
             task.stopping.log.remark(True, f"again, with {softening.name.lower()} soft")
-        bounds = _softened(forms, sizes, frame.cost_unit, np.int32(softening))
+        bounds = softened(forms, sizes, frame.cost_unit, np.int32(softening))
         least = attempt(forms.replace(bounds=bounds))
         if least.status in (Status.SOLVED, Status.INACCURATE):
             break

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ... import conic
+from ...backend.engine import xp
 from ...backend.linalg import outer, symmetric
 from ...forms.forms import Forms
 from ...forms.moments import Moments
@@ -36,8 +36,8 @@ def _stages(forms: Forms) -> np.ndarray:
 def as_quadratic(forms: Forms) -> tuple[Float[Array, "R z z"], np.ndarray]:
     """Every row as a quadratic form, and its stage."""
     linear = forms.linear.reshape(-1, forms.linear.shape[2])
-    one = jnp.broadcast_to(jnp.eye(linear.shape[1])[0], linear.shape)
-    return jnp.concatenate([symmetric(outer(linear, one)), forms.quadratic]), _stages(forms)
+    one = xp.broadcast_to(xp.eye(linear.shape[1])[0], linear.shape)
+    return xp.concatenate([symmetric(outer(linear, one)), forms.quadratic]), _stages(forms)
 
 
 def row_shape(forms: Forms) -> RowShape:

@@ -2,18 +2,19 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ...backend.codes import code
+from ...backend.engine import xp
 from ...forms.forms import Forms
 from ...model.ambiguity import Ambiguity
 from ...status import Status
 from ..options import Options
 from ..solution import Solution, blank
-from .recovery import policy_of
+from .recovery import WIDENINGS, policy_of
 from .rows import Relaxed
+from .worst import random_starts
 
 
 class ScaledTask(NamedTuple):
@@ -40,7 +41,8 @@ class ScaledTask(NamedTuple):
         trusted = outcome.status == Status.SOLVED
         claimed = outcome.value - outcome.gap
         value = np.float64(claimed if trusted or bound == -np.inf else bound)
-        arguments = moments, multipliers, value, self.guide, self.options.key
+        starts = random_starts(self.options.key, 0, len(self.guide), WIDENINGS, self.forms.s)
+        arguments = moments, multipliers, value, self.guide, starts
         solution, (cost, excess, gap) = policy_of(self.forms, self.ambiguity, *arguments)
         error = np.maximum(excess, gap)
         if log:
@@ -54,5 +56,5 @@ class ScaledTask(NamedTuple):
 
 def marked(solution: Solution, status: Status, iterations: Any = None) -> Solution:
     if iterations is not None:
-        solution = solution._replace(iterations=jnp.asarray(iterations, jnp.int32))
+        solution = solution._replace(iterations=xp.asarray(iterations, xp.int32))
     return solution._replace(status=code(status))

@@ -9,13 +9,12 @@ the start is known, which would make it singular, and the last leaves out the in
 from typing import Any, NamedTuple
 
 import cvxpy as cp
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...backend.engine import program, xp
+from ...backend.indexing import with_entries
 from ...backend.linalg import outer
-from ...backend.programs import helper_program
 from ...forms.forms import Forms
 from ...forms.moments import Moments
 from ..dual.point import admissible
@@ -40,17 +39,17 @@ class _Shape(NamedTuple):
         return states if t == len(self.rows) - 1 else np.r_[states, p : p + self.m]
 
 
-@helper_program
+@program()
 def _data(forms: Forms, members: Float[Array, "N k q q"], first: Float[Array, "z z"]) -> tuple:
     """The cost, the rows, the mean maps and the second-moment maps, on upper triangles."""
     T, z, _ = forms.M.shape
-    basis = jnp.broadcast_to(jnp.eye(z), (T, z, z)).at[0].set(first)
+    basis = with_entries(xp.broadcast_to(xp.eye(z), (T, z, z)), 0, first)
     F = (forms.dynamics.F[:, 1:] @ basis)[:-1]
-    G = jnp.einsum("tsqz,tzy->tsqy", forms.dynamics.G[:, 1:], basis)[:-1]
+    G = xp.einsum("tsqz,tzy->tsqy", forms.dynamics.G[:, 1:], basis)[:-1]
     a, b = np.triu_indices(forms.s)
-    noise = jnp.einsum("thjy,tkjl,thlz->tkhyz", G[:, a], members, G[:, b])
+    noise = xp.einsum("thjy,tkjl,thlz->tkhyz", G[:, a], members, G[:, b])
     second = noise + outer(F[:, a], F[:, b])[:, None]
-    mean = outer(F, jnp.broadcast_to(jnp.eye(z)[0], F.shape))
+    mean = outer(F, xp.broadcast_to(xp.eye(z)[0], F.shape))
     rows, stages = as_quadratic(forms)
     cost, rows = basis.mT @ forms.M @ basis, basis[stages].mT @ rows @ basis[stages]
     return tuple(map(on_triangle, (cost, rows, mean, second)))
@@ -105,20 +104,20 @@ def relax(forms: Forms, members: Any, solver: str | None, *, tight: bool = False
     cov = Z - centre[:, :, None] * centre[:, None, :]
     cov[:, 0] = cov[:, :, 0] = 0
     moments, multipliers = (
-        Moments(jnp.asarray(centre), jnp.asarray(cov)),
+        Moments(centre, cov),
         program.rows.multipliers(),
     )
     if tight:
         return Relaxed(outcome, moments, multipliers)
     splits = np.reshape([cover.dual_value for cover in program.covers], (T - 1, -1, s, s))
-    rows, pressed = jax.device_get(_priced_rows(forms, multipliers))
+    rows, pressed = _priced_rows(forms, multipliers)
     return Relaxed(outcome, moments, multipliers, dual_bound(forms, rows, pressed, members, splits))
 
 
-@helper_program
 def _priced_rows(forms: Forms, multipliers: Array) -> tuple[Float[Array, "T z z"], Array]:
     """Each stage's rows times their multipliers, and the bounds that those press on, likewise."""
     multipliers, (rows, stages) = admissible(forms.bounds, multipliers), as_quadratic(forms)
-    pressed = jnp.where(multipliers > 0, forms.bounds.upper, forms.bounds.lower)
-    priced = jnp.zeros_like(forms.M).at[stages].add(multipliers[:, None, None] * rows)
-    return priced, jnp.where(multipliers != 0, multipliers * pressed, 0).sum()
+    pressed = xp.where(multipliers > 0, forms.bounds.upper, forms.bounds.lower)
+    acts = np.arange(len(forms.M))[:, None] == stages
+    priced = xp.tensordot(xp.where(acts, multipliers[None], 0), rows, 1)
+    return priced, xp.where(multipliers != 0, multipliers * pressed, 0).sum()

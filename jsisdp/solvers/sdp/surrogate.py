@@ -12,13 +12,14 @@ it below zero is safe, whatever (a, b) are, and `chance_rounds` refits them unti
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ...backend.engine import xp
+from ...backend.indexing import take
 from ...backend.linalg import outer, symmetric
 from ...forms.chance import deviations, safety_factors
-from ...forms.forms import Bounds, Forms, take
+from ...forms.forms import Bounds, Forms
 from ...forms.moments import Moments, row_sizes
 from ..solution import Solution
 
@@ -47,11 +48,11 @@ class ChanceSides:
         self.stages = self.rows // forms.linear.shape[1]
         self.k = take(safety_factors(forms), self.rows)
         lower, upper, self.penalty = (take(part, self.rows) for part in forms.bounds)
-        bound = jnp.where(self.signs > 0, upper, lower)
-        self.finite = jnp.isfinite(bound)
+        bound = xp.where(self.signs > 0, upper, lower)
+        self.finite = xp.isfinite(bound)
         slope = take(forms.linear.reshape(-1, forms.linear.shape[-1]), self.rows)
-        self.one = jnp.broadcast_to(jnp.eye(1, slope.shape[1]), slope.shape)
-        offset = jnp.where(self.finite, bound, 0)[:, None] * self.one
+        self.one = xp.broadcast_to(xp.eye(1, slope.shape[1]), slope.shape)
+        offset = xp.where(self.finite, bound, 0)[:, None] * self.one
         self.form = self.signs[:, None] * (slope - offset)
 
     def overshoot(self, moments: Moments) -> tuple[PerSide, PerSide]:
@@ -63,7 +64,7 @@ class ChanceSides:
         """Of each side's terms and margin, and never zero."""
         margin = self.k * self.overshoot(moments)[1]
         size = take(row_sizes(self.forms, moments), self.rows) + margin
-        return jnp.where(size > 0, size, 1)
+        return xp.where(size > 0, size, 1)
 
     def surrogate_values(self, fit: Fit, moments: Moments) -> PerSide:
         """The right side of the inequality."""
@@ -75,13 +76,13 @@ class ChanceSides:
         """The fit that suits these moments. A side that they break comes into use."""
         (mean, deviation), size = self.overshoot(moments), self.sizes(moments)
         margin, negligible = self.k * deviation, _NEGLIGIBLE * tol * size
-        joins = ~fit.in_use & self.finite & (jnp.minimum(mean + margin, margin) > negligible)
-        excess = jnp.where(joins, mean, mean + margin)
-        excess = jnp.where((excess > negligible) & (self.penalty < jnp.inf), excess, 0)
+        joins = ~fit.in_use & self.finite & (xp.minimum(mean + margin, margin) > negligible)
+        excess = xp.where(joins, mean, mean + margin)
+        excess = xp.where((excess > negligible) & (self.penalty < xp.inf), excess, 0)
         # This width keeps a plan that meets the constraint feasible in the next round.
         safe = self.forms.risks * ((mean - excess) ** 2 + deviation**2)
-        square = jnp.maximum(jnp.where(joins, deviation**2, safe), (NARROWEST * size) ** 2)
-        return Fit(fit.in_use | joins, excess, jnp.sqrt(square))
+        square = xp.maximum(xp.where(joins, deviation**2, safe), (NARROWEST * size) ** 2)
+        return Fit(fit.in_use | joins, excess, xp.sqrt(square))
 
     def restated(self, fit: Fit) -> Forms:
         """The forms with a quadratic row added for each side, in place of those that are in use."""
@@ -89,16 +90,16 @@ class ChanceSides:
         centred = self.form + (k * fit.width - fit.excess)[:, None] * self.one
         slope = self.form + (k * fit.width / 2)[:, None] * self.one
         quadratic = (k / fit.width / 2)[:, None, None] * outer(centred, centred)
-        quadratic += symmetric(outer(slope, self.one))
+        quadratic = quadratic + symmetric(outer(slope, self.one))
         kept = forms.bounds._replace(
-            lower=jnp.where(self._by_row(fit.in_use, -1), -jnp.inf, forms.bounds.lower),
-            upper=jnp.where(self._by_row(fit.in_use, 1), jnp.inf, forms.bounds.upper),
+            lower=xp.where(self._by_row(fit.in_use, -1), -xp.inf, forms.bounds.lower),
+            upper=xp.where(self._by_row(fit.in_use, 1), xp.inf, forms.bounds.upper),
         )
-        added = Bounds(jnp.full(len(k), -jnp.inf), jnp.where(fit.in_use, 0, jnp.inf), self.penalty)
+        added = Bounds(xp.full(len(k), -xp.inf), xp.where(fit.in_use, 0, xp.inf), self.penalty)
         return forms.replace(
-            quadratic=jnp.concatenate([forms.quadratic, quadratic]),
-            bounds=Bounds(*map(jnp.concatenate, zip(kept, added, strict=True))),
-            offsets=jnp.concatenate([forms.offsets, jnp.zeros(len(k))]),
+            quadratic=xp.concatenate([forms.quadratic, quadratic]),
+            bounds=Bounds(*map(xp.concatenate, zip(kept, added, strict=True))),
+            offsets=xp.concatenate([forms.offsets, xp.zeros(len(k))]),
             layout=dataclasses.replace(
                 layout,
                 stages=(*layout.stages, *self.stages.tolist()),
@@ -109,7 +110,7 @@ class ChanceSides:
     def folded(self, solution: Solution) -> Solution:
         """A solution of the restated forms, with each added multiplier moved to its own row."""
         count = len(self.forms.offsets)
-        own, added = jnp.split(solution.multipliers, [count])
+        own, added = xp.split(solution.multipliers, [count])
         displacement = solution.certificate.displacement[:count]
         return solution._replace(
             multipliers=own + self._by_row(added, 1) - self._by_row(added, -1),
@@ -120,4 +121,4 @@ class ChanceSides:
         """The entries of the upper (1) or lower (-1) sides, with zeros for all other rows."""
         source = np.full(len(self.forms.offsets), len(self.rows))
         source[self.rows[self.signs == sign]] = np.flatnonzero(self.signs == sign)
-        return take(jnp.concatenate([values, jnp.zeros(1, values.dtype)]), source)
+        return take(xp.concatenate([values, xp.zeros(1, values.dtype)]), source)

@@ -8,11 +8,11 @@ import math
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...backend import flow
+from ...backend.engine import under_jax, xp
 from ...backend.linalg import symmetric
 from ...checks import count, require_memory
 from ...forms.forms import Forms
@@ -51,7 +51,7 @@ class _Members(eqx.Module):
     ambiguity: Ambiguity
 
     def __call__(self, points: Float[Array, "k size"]) -> Float[Array, "k q q"]:
-        return jax.vmap(self._member)(points)
+        return flow.vmap(self._member)(points)
 
     def _member(self, point: Array) -> Array:
         q, greatest = self.ambiguity.q, self.ambiguity.greatest
@@ -60,11 +60,11 @@ class _Members(eqx.Module):
             return self.ambiguity.worst(square @ square.T)
         # Shares in [0, I] of the greatest member. They reach I inside the box, not at a corner.
         level = _OVERSHOOT / 2 * (point[0] + 1)
-        share = level * jnp.eye(q) + jnp.maximum(1 - level, 0) * symmetric(square)
-        values, vectors = jnp.linalg.eigh(share)
-        variances, axes = jnp.linalg.eigh(greatest)
-        root = (axes * jnp.sqrt(jnp.maximum(variances, 0))[None]) @ vectors
-        return jnp.where(level >= 1, greatest, (root * jnp.clip(values, 0, 1)[None]) @ root.T)
+        share = level * xp.eye(q) + xp.maximum(1 - level, 0) * symmetric(square)
+        values, vectors = xp.linalg.eigh(share)
+        variances, axes = xp.linalg.eigh(greatest)
+        root = (axes * xp.sqrt(xp.maximum(variances, 0))[None]) @ vectors
+        return xp.where(level >= 1, greatest, (root * xp.clip(values, 0, 1)[None]) @ root.T)
 
 
 def by_search(task: ScaledTask) -> Solution:
@@ -83,8 +83,9 @@ def by_search(task: ScaledTask) -> Solution:
     else:
         corner = np.ones(1 + q * q)
         space = {"index_sets": Box(-corner, corner), "assemble": _Members(ambiguity)}
-    best = maximise(
-        _RelaxedOptimum(jax.device_get(forms), options.solver),
+    best = under_jax(
+        maximise,
+        _RelaxedOptimum(forms, options.solver),
         sizes=size,
         key=options.key,
         search=options.search,

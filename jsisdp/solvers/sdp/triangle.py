@@ -3,16 +3,17 @@
 from typing import Any
 
 import cvxpy as cp
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float
+
+from ...backend.engine import xp
 
 
 def on_triangle(form: Float[Array, "... z z"]) -> Float[Array, "... h"]:
     """The coefficients of <form, Z> on Z's upper triangle."""
     i, j = np.triu_indices(form.shape[-1])
-    return (form + jnp.triu(form.mT, 1))[..., i, j]
+    return (form + xp.triu(form.mT, 1))[..., i, j]
 
 
 def matrix(triangle: Any, size: int) -> Any:

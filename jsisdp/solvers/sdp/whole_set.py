@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...backend.programs import helper_program
+from ...backend.engine import program, xp
 from ...forms import chance
 from ...forms.forms import Forms
 from ...forms.moments import expectation
 from ...model.ambiguity import Ambiguity, has_vertices, largest_member, vertices_of
 from ..options import Options
+from ..pipeline import COMPILE_TIME
 from ..plan import Plan
 from ..saddle import ascent, proof, rows
 from ..saddle import solver as saddle
@@ -26,7 +26,7 @@ class Ascent(NamedTuple):
     sequence: Sequence
 
 
-_ascend = helper_program(saddle.lower_bound)
+_ascend = program(compile_time=COMPILE_TIME)(saddle.lower_bound)
 
 
 def ascend(
@@ -40,7 +40,7 @@ def ascend(
     return Ascent(float(bound), sequence)
 
 
-@helper_program
+@program()
 def with_worst_case(forms: Forms, ambiguity: Ambiguity, solution: Solution, tol: Any) -> Solution:
     """The cost and excess stay those of the covariance bounds, which only vertices prove."""
     moments, (cost, excess) = solution.moments, solution.cost_and_excess(forms)
@@ -49,9 +49,9 @@ def with_worst_case(forms: Forms, ambiguity: Ambiguity, solution: Solution, tol:
     upper_bound = cost
     if not has_vertices(ambiguity):
         above = saddle.with_ceiling_moments(forms, ambiguity, solution).moments
-        of_means = expectation(forms.M, moments._replace(cov=jnp.zeros_like(moments.cov))).sum()
-        _, spread = proof.bound(ambiguity, loop, Q[0], sequence, jnp.zeros(()))
+        of_means = expectation(forms.M, moments._replace(cov=xp.zeros_like(moments.cov))).sum()
+        _, spread = proof.bound(ambiguity, loop, Q[0], sequence, xp.zeros(()))
         charges = (forms.bounds.prices * chance.excess(forms, above)).sum()
-        upper_bound = jnp.maximum(cost, of_means + spread + charges)
-    proved = jnp.array(has_vertices(ambiguity))
+        upper_bound = xp.maximum(cost, of_means + spread + charges)
+    proved = xp.array(has_vertices(ambiguity))
     return solution._replace(worst_case=WorstCase(sequence[:-1], cost, excess, upper_bound, proved))

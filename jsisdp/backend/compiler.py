@@ -1,0 +1,57 @@
+"""How the engine compiles a program, and how it tells that a transform is at work."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..checks import is_traced
+
+# The package's programs are hundreds of small loops. On a CPU, these options halve XLA's time to
+# compile them, and they run as fast.
+_FOR_SMALL_LOOPS = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
+
+try:
+    from jax.extend.core import get_opaque_trace_state
+
+    with jax.core.eval_context():
+        _UNTRACED = get_opaque_trace_state()
+except (ImportError, AttributeError, TypeError):
+    _UNTRACED = None
+
+
+def tracing(*args: Any) -> bool:
+    """Whether the caller, whose arguments these are, is inside `jit`, `vmap` or `grad`."""
+    if _UNTRACED is None:  # slower, but it needs nothing that JAX may take away
+        return is_traced(args, jnp.negative(0))
+    return get_opaque_trace_state() != _UNTRACED
+
+
+def compiled(fn: Callable[..., Any], static: tuple, structure: Any) -> Callable[..., Any]:
+    """`fn`, as a jitted function of the leaves of its other arguments."""
+
+    def of_leaves(*leaves: Any) -> Any:
+        results = fn(*static, *jax.tree.unflatten(structure, leaves))
+        # NumPy has no weak types, and a result with one would compile its next program again.
+        return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), results)
+
+    of_leaves.__name__ = fn.__name__
+    return jax.jit(of_leaves, compiler_options=_options())
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    """Those above, if this device and this release of XLA take them."""
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda: 0).lower().compile(_FOR_SMALL_LOOPS)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _FOR_SMALL_LOOPS

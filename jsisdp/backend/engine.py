@@ -1,0 +1,191 @@
+"""One source, on NumPy or under JAX: `xp`, and the `program` that chooses.
+
+A compiled solve takes a millisecond, but compiling it takes seconds. So outside any transform a
+`program` runs on NumPy, until the work done for one shape has cost about what compiling would.
+Only then is it compiled, which never costs much more than twice the better choice.
+
+Work is counted in calls to `xp`, whose overhead is what compiling saves. No clock is read, so a
+script makes the same choices, and gets the same digits, on every run.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..checks import is_traced
+from .compiler import compiled, tracing
+from .numpy_like import NUMPY
+from .sharding import on_any_mesh
+
+# The time that goes with one call to `xp`, counting the operators and loops around it.
+_SECONDS_A_CALL = 1e-5
+# A visit to JAX from NumPy costs about this many calls, mostly in moving its arguments.
+_CALLS_A_VISIT = 50
+# The shapes that each program remembers. One that is forgotten starts again on NumPy.
+_MOST_SHAPES = 256
+_CONFIG: Any = jax.config  # its settings are attributes that a type checker cannot see
+
+
+@dataclasses.dataclass(slots=True)
+class _Run:
+    """A call that is running on NumPy."""
+
+    most_calls: float = math.inf  # after which it gives way to the compiler
+    is_program: bool = True  # if not, each program that it calls makes a choice of its own
+    calls: int = 0
+
+
+class _WorthCompiling(BaseException):
+    """Ends a run. Programs are pure, so the compiled one can simply start again."""
+
+
+_RUN = contextvars.ContextVar[_Run | None]("run", default=None)
+_FORESEEN = contextvars.ContextVar("foreseen", default=0.0)
+
+
+class _Arrays:
+    def __getattribute__(self, name: str) -> Any:
+        if (run := _RUN.get()) is None:
+            return getattr(jnp, name)
+        run.calls += 1
+        if run.calls > run.most_calls:
+            raise _WorthCompiling
+        return getattr(NUMPY, name)
+
+
+if TYPE_CHECKING:
+    import jax.numpy as xp
+else:
+    xp = _Arrays()  # NumPy inside a run, and `jax.numpy` anywhere else
+
+
+def on_numpy() -> bool:
+    return _RUN.get() is not None
+
+
+@contextlib.contextmanager
+def foreseeing(seconds: float) -> Iterator[None]:
+    """Programs called within count on this much more time on NumPy, and so compile sooner.
+
+    With infinity they compile at once.
+    """
+    token = _FORESEEN.set(seconds if _FORESEEN.get() > -math.inf else -math.inf)
+    try:
+        yield
+    finally:
+        _FORESEEN.reset(token)
+
+
+def never_compiling(if_so: bool) -> contextlib.AbstractContextManager:
+    """Programs called within stay on NumPy, unless they have been compiled before."""
+    return foreseeing(-math.inf) if if_so else contextlib.nullcontext()
+
+
+@dataclasses.dataclass(slots=True)
+class _Shape:
+    """What a program knows of one shape of its arguments."""
+
+    spent: float = 0.0  # on NumPy
+    compiled: Callable[..., Any] | None = None
+
+
+def program(static: int = 0, *, compile_time: float = 1.0) -> Callable[[Callable], Callable]:
+    """A decorator, in place of `jax.jit`. Compiling takes about `compile_time` seconds.
+
+    Arguments are passed by position, and the first `static` are static. The results are JAX arrays,
+    unless the caller is itself on NumPy.
+    """
+
+    def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
+        traced = jax.jit(on_any_mesh(fn), static_argnums=tuple(range(static)))
+        shapes = functools.lru_cache(_MOST_SHAPES)(lambda *key: _Shape())
+
+        @functools.wraps(fn)
+        def call(*args: Any) -> Any:
+            caller = _RUN.get()
+            if caller and caller.is_program:
+                return fn(*args)
+            if tracing(args) and (not caller or is_traced(args)):
+                return under_jax(traced, *args)
+            leaves, structure = jax.tree.flatten(args[static:])
+            shape = shapes(args[:static], structure, *[getattr(x, "shape", ()) for x in leaves])
+
+            def of_leaves(*leaves: Any) -> Any:
+                return fn(*args[:static], *jax.tree.unflatten(structure, leaves))
+
+            barred = _CONFIG.jax_disable_jit or (caller and tracing())
+            if barred or not shape.compiled:
+                left = math.inf if barred else compile_time - shape.spent - _FORESEEN.get()
+                run = _Run(left / _SECONDS_A_CALL)
+                with contextlib.suppress(_WorthCompiling):
+                    if left > 0:
+                        results = _on_numpy(run, of_leaves, *leaves)
+                        shape.spent += run.calls * _SECONDS_A_CALL
+                        return as_results(results)
+                shape.compiled = compiled(fn, args[:static], structure)
+            results = under_jax(shape.compiled, *leaves)
+            return to_numpy(results) if caller else results
+
+        return call
+
+    return decorate
+
+
+def on_host(fn: Callable[..., Any], *args: Any) -> Any:
+    """`fn(*args)` on NumPy, for work that is never worth compiling or cannot be. Its results are
+    NumPy arrays. Traced arguments leave no choice but JAX.
+    """
+    return fn(*args) if is_traced(args) else _on_numpy(_Run(is_program=False), fn, *args)
+
+
+def under_jax(fn: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
+    """Call code that transforms what it is given, and so needs `xp` to be JAX's."""
+    return _within(None, functools.partial(fn, **keywords) if keywords else fn, *args)
+
+
+def in_jax(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`fn`, which is written for JAX's arrays alone, made fit to be called from either engine."""
+
+    @functools.wraps(fn)
+    def call(*args: Any) -> Any:
+        if (run := _RUN.get()) is None:
+            return fn(*args)
+        run.calls += _CALLS_A_VISIT
+        return to_numpy(under_jax(fn, *to_jax(args)))
+
+    return call
+
+
+def as_results(tree: Any) -> Any:
+    """NumPy's results in the arrays that the caller works with, which for a user are JAX's."""
+    return tree if on_numpy() or is_traced(tree) else to_jax(tree)
+
+
+def to_numpy(tree: Any) -> Any:
+    return jax.tree.map(np.asarray, tree)
+
+
+def to_jax(tree: Any) -> Any:
+    """Each array gets a buffer of its own, since the user may donate it."""
+    return jax.device_put(jax.tree.map(np.array, tree))
+
+
+def _on_numpy(run: _Run, fn: Callable[..., Any], *args: Any) -> Any:
+    with np.errstate(all="ignore"):  # as under JAX, NaN and infinity are values like any other
+        return _within(run, fn, *to_numpy(args))
+
+
+def _within(run: _Run | None, fn: Callable[..., Any], *args: Any) -> Any:
+    token = _RUN.set(run)
+    try:
+        return fn(*args)
+    finally:
+        _RUN.reset(token)

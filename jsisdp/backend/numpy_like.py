@@ -1,0 +1,34 @@
+"""NumPy, with JAX's conventions where the two differ: a factorisation that fails gives NaN."""
+
+import types
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+
+def _or_nan(fn: Callable[..., Any], *, symmetric: bool = False) -> Callable[..., Any]:
+    def call(a: np.ndarray, *args: Any, **options: Any) -> Any:
+        if symmetric:  # NumPy would read one triangle
+            a = (a + a.mT) / 2
+        try:
+            if np.isfinite(a).all():  # some of LAPACK's routines would never end
+                return fn(a, *args, **options)
+        except np.linalg.LinAlgError:
+            pass
+        shaped = fn(np.broadcast_to(np.eye(*a.shape[-2:]), a.shape), *args, **options)
+        return tuple(np.nan * x for x in shaped) if isinstance(shaped, tuple) else np.nan * shaped
+
+    return call
+
+
+_LINALG = types.SimpleNamespace(
+    cholesky=_or_nan(np.linalg.cholesky, symmetric=True),
+    eigh=_or_nan(np.linalg.eigh, symmetric=True),
+    eigvalsh=_or_nan(np.linalg.eigvalsh, symmetric=True),
+    eigvals=_or_nan(np.linalg.eigvals),
+    pinv=_or_nan(np.linalg.pinv),
+    solve=_or_nan(np.linalg.solve),
+    svd=_or_nan(np.linalg.svd),
+)
+NUMPY = types.SimpleNamespace(**vars(np) | {"linalg": _LINALG})
