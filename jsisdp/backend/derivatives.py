@@ -1,4 +1,4 @@
-"""Derivative rules, which NumPy has no use for, and the zeros that they and loops start from."""
+"""Derivative rules, which NumPy has no use for, and trees of zeros."""
 
 from collections.abc import Callable
 from typing import Any

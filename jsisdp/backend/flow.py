@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .derivatives import zeros_of
 from .engine import on_numpy
 from .kernel import in_turn, kernel
 
@@ -37,6 +38,16 @@ def _all_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 @_all_in_batch.def_vmap
 def _reduce(_size: int, _batched: Any, flags: Bool[Array, " members"]) -> tuple[Array, bool]:
     return _all_in_batch(flags.all()), False
+
+
+def if_needed(condition: Any, make: Callable[[], Any]) -> Any:
+    """What later branches on `condition` will use. Only NumPy can know that none will."""
+    return None if on_numpy() and not condition else make()
+
+
+def placeholder(make: Callable[[], Any]) -> Any:
+    """Stands in a loop's first state for what `make` gives, so that the body is compiled once."""
+    return None if on_numpy() else zeros_of(make)
 
 
 def while_loop(unfinished: Callable[[Any], Any], advance: Callable[[Any], Any], state: Any) -> Any:

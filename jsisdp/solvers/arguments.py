@@ -15,7 +15,7 @@ from ..model.channels import ChannelSystem
 from ..model.memory import Memory, first_memory
 from ..model.problem import Problem, require_problem
 from ..status import InputError
-from .chance.newton import Sizes
+from .chance.factorisation import Sizes
 
 
 def checked_start(

@@ -5,16 +5,22 @@ from typing import Any
 
 from jaxtyping import Array, Float
 
+from ..backend import flow
 from ..backend.derivatives import custom_jvp, zero_tangent
-from ..backend.engine import program
+from ..backend.engine import program, xp
+from ..backend.kernel import kernel
 from ..forms.forms import Forms
+from ..forms.riccati import Sweep
 from . import proximal
-from .chance import solver as chance
 from .chance.derivative import solution_change as chance_change
 from .chance.point import Multipliers, signed
+from .chance.rows import ChanceRows
 from .condensed import cold
-from .dual import solver as dual
 from .dual.derivative import solution_change as dual_change
+from .dual.point import admissible, point_at, shared_sweep
+from .dual.rows import PlainRows
+from .dual.verdict import Found, solution_of
+from .newton.search import search
 from .solution import Solution
 from .stopping import Stopping
 from .task import Task
@@ -22,34 +28,59 @@ from .task import Task
 
 def run(task: Task) -> Solution:
     # A budget counts Newton steps, and a warm start suits them, so pivots are for other calls.
-    if task.is_cold and cold.suits(task.problem):
-        return _solve(cold.by_pivots, task.forms, task.warm, task.stopping)[0]
-    return optimum(task.forms, task.warm, task.stopping)
+    pivoting = task.is_cold and cold.suits(task.problem)
+    return _solve(pivoting, task.forms, task.warm, task.stopping)[0]
 
 
 @program()
 def optimum(forms: Forms, warm: Float[Array, " R"], stopping: Stopping) -> Solution:
     """By Newton steps from the multipliers `warm`."""
-    return _solve(dual.by_active_set, forms, warm, stopping)[0]
+    return _solve(False, forms, warm, stopping)[0]
 
 
 @functools.partial(custom_jvp, nondiff_argnums=[0])
 def _solve(
-    first_phase: dual.Phase, forms: Forms, warm: Array, stopping: Stopping
+    pivoting: bool, forms: Forms, warm: Array, stopping: Stopping
 ) -> tuple[Solution, Any, Array]:
-    if forms.layout.chances:
-        solver = functools.partial(chance.both_phases, stopping=stopping)
-        return proximal.solve(solver, forms, warm, Multipliers(signed(warm), warm), stopping)
+    solver = functools.partial(_one_round, pivoting, stopping)
+    no_weights = Multipliers(signed(warm), warm) if forms.layout.chances else None
+    return proximal.solve(solver, forms, warm, no_weights, stopping)
 
-    def without_chances(forms: Forms, warm: Array) -> tuple[Solution, None]:
-        return dual.both_phases(first_phase, forms, warm, stopping), None
 
-    return proximal.solve(without_chances, forms, warm, None, stopping)
+def _one_round(
+    pivoting: bool, stopping: Stopping, forms: Forms, warm: Array
+) -> tuple[Solution, Multipliers | None]:
+    shared, solution = None if forms.layout.chances else shared_sweep(forms), kernel(solution_of)
+
+    def by_newton(warm: Array | None) -> tuple[Solution, Any]:
+        return stopping.as_kernel(_by_newton)(forms, shared, warm, stopping)
+
+    if warm.size == 0:
+        point, steps = point_at(forms, warm, shared), xp.zeros((), xp.int32)
+        return solution(
+            forms, Found(point, xp.zeros(()), warm, steps, xp.array(False)), stopping
+        ), None
+    if not pivoting:
+        return by_newton(admissible(forms.bounds, warm))
+    assert shared is not None
+    found = cold.by_pivots(forms, shared, stopping)
+    return flow.cond(
+        found.error <= stopping.tol,
+        lambda: (solution(forms, found, stopping), None),
+        lambda: by_newton(None),
+    )
+
+
+def _by_newton(
+    forms: Forms, shared: Sweep | None, warm: Array | None, stopping: Stopping
+) -> tuple[Solution, Any]:
+    rows = ChanceRows(forms, stopping.tol) if forms.layout.chances else PlainRows(forms, shared)
+    return search(rows, warm, stopping)
 
 
 @_solve.defjvp
-def _differentiate(first_phase: dual.Phase, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    (forms, _, stopping), (solution, multipliers, term) = primals, _solve(first_phase, *primals)
+def _differentiate(pivoting: bool, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    (forms, _, stopping), (solution, multipliers, term) = primals, _solve(pivoting, *primals)
     solved = forms.replace(M=forms.M + term)
     if forms.layout.chances:
         change = chance_change(solved, tangents[0], solution, multipliers, stopping.tol)

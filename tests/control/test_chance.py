@@ -9,7 +9,7 @@ from chance_socp import solve_socp, two_masses
 from numpy.testing import assert_allclose
 
 import jsisdp as js
-from jsisdp.solvers.chance import newton
+from jsisdp.solvers.chance import factorisation
 
 
 def test_the_two_masses_have_their_known_cost_and_infeasibility():
@@ -81,7 +81,7 @@ def test_its_gradient_is_that_of_finite_differences(paper):
 
 def test_the_dense_factorisation_gives_the_same_plan(paper, monkeypatch):
     expected = js.solve(wall_with_a_risk(paper))
-    monkeypatch.setattr(newton.Sizes, "is_dense", True)
+    monkeypatch.setattr(factorisation.Sizes, "is_dense", True)
     renamed = js.Constraint("state", f=[-2, 1], upper=2.3, risk=0.1, name="compiled anew")
     plan = js.solve(wall_with_a_risk(paper).replace(constraints=[renamed]))
     assert plan.ok and plan.iterations == expected.iterations > 1

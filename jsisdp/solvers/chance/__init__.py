@@ -10,11 +10,10 @@ takes Newton steps in both. Read the files in this order:
     equations     each row's optimality conditions, linearised
     stagewise     the Newton system, solved by a Riccati recursion on means and covariances
     dense         the same system with an unknown for each row, for plants with many states
-    newton        the choice between those two
-    active_set    the first phase: Newton steps on the working set of rows that seem to bind
-    interior      the second, an interior-point method, which also detects infeasibility
-    central_path  its equations
-    solver        the phases in turn, and the status
+    factorisation the choice between those two
+    active_set    the Newton step on the working set of rows that seem to bind
+    central_path  the equations of the interior-point method
+    rows          all that, as the loop in `newton` takes it
     derivative    the derivative of the answer
     thresholds    every constant, with its reason
 """

@@ -115,7 +115,8 @@ class Linearised:
         self.inverse, self.present = ratio(1.0, at.duals), at.duals > 0
         compliance = at.slacks * self.inverse
         least = context.compliance[None] / thresholds.STIFFEST
-        self.equations = Equations(
+        self.no_target = xp.zeros_like(at.duals)
+        self.system = Equations(
             k=context.k,
             weight=at.duals[_CONE] / (2 * at.radius),
             radius=at.radius,
@@ -124,7 +125,7 @@ class Linearised:
             paid_compliance=compliance[_PAID],
         )
 
-    def residuals(self, target: Pairs) -> Residuals:
+    def rhs(self, target: Pairs) -> Residuals:
         duals, slacks, radius, _ = self.at
         growth = target * self.inverse - slacks  # of each slack, if its dual stayed
         return Residuals(
@@ -135,10 +136,10 @@ class Linearised:
         )
 
     def with_step(
-        self, target: Pairs, step: Step, moved: Pair, dual_above_cost: Bool[Array, ""]
+        self, target: Pairs, solved: tuple[Step, Pair], dual_above_cost: Bool[Array, ""]
     ) -> tuple[Iterate, Pairs]:
         """The iterate with this step on trial, and the target that would correct it."""
-        (duals, slacks, radius, _), present = self.at, self.present
+        (duals, slacks, radius, _), present, (step, moved) = self.at, self.present, solved
         d_duals = xp.stack([*step.sides, -step.sides.sum(axis=0), step.pull])
         d_duals = xp.where(present, d_duals, 0)
         d_slacks = (target - slacks * d_duals) * self.inverse - slacks

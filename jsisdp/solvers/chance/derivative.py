@@ -18,7 +18,7 @@ from ..solution import Solution
 from .active_set import guess
 from .context import Context, context_of, overshoot
 from .equations import Residuals
-from .newton import newton_solver
+from .factorisation import newton_solver
 from .point import Multipliers, minimise
 from .thresholds import NARROWEST_RADIUS
 

@@ -25,7 +25,7 @@ NARROWEST_RADIUS = 1e-9
 # In one step, a radius shrinks to no less than this share of itself, so that it stays positive.
 FASTEST_SHRINKING = 1e-2
 
-# --- The interior-point phase
+# --- The central path
 
 # The least first barrier parameter, in typical costs. A margin's price is not known in advance.
 FIRST_BARRIER = 1e-1
@@ -35,13 +35,3 @@ MOST_ERROR = 1.0
 STIFFEST = 1e12
 # A step goes this share of the way to the boundary: less far than with linear rows, as cones curve.
 FRACTION_TO_BOUNDARY = 0.99
-# A search that is within `tol`, and only short of its aim, ends after this many idle steps.
-PATIENCE_WITHIN_TOL = 2
-# Along a ray the variances' weights grow until round-off ruins the bound. If it had reached this
-# many times the cost by then, there is no more to learn.
-RAY_BEFORE_ROUND_OFF = 1e3
-# That can happen much sooner. So a stalled search takes the problem for infeasible once the bound
-# is above the cost by this share. If the least-violating plan then violates nothing, it is not.
-STALLED_RAY = 0.1
-# Its excess counts if it is this many times the search's error, or this share of its row.
-ERROR_MARGIN, CLEAR_EXCESS = 10, 1e-3

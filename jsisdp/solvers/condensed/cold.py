@@ -1,7 +1,5 @@
 """One solve by pivots, from no multipliers."""
 
-from jaxtyping import Array
-
 from ...backend.engine import xp
 from ...backend.linalg import vm
 from ...forms.forms import Forms
@@ -28,9 +26,8 @@ def suits(problem: Problem) -> bool:
     return 0 < row_count(problem) ** 2 * problem.horizon * problem.system.m <= _MOST_OPERATIONS
 
 
-def by_pivots(forms: Forms, shared: Sweep | None, _warm: Array, stopping: Stopping) -> Found:
+def by_pivots(forms: Forms, shared: Sweep, stopping: Stopping) -> Found:
     """Pivot, and then judge the multipliers by the Riccati recursion's own forward pass."""
-    assert shared is not None
     matrices, at_origin = condense(forms, shared.law)
     (T, m, _), norms = shared.law.K.shape, matrices.norms
     free = at_origin + vm(forms.start.mean, matrices.from_state)
@@ -48,6 +45,4 @@ def by_pivots(forms: Forms, shared: Sweep | None, _warm: Array, stopping: Stoppi
     scaled = displacement((outputs - free)[:-m], ~matrices.unmovable, point.response.added_cost)
     moved = on_all_rows(forms.layout, scaled * norms)
     error = optimality(forms.bounds, point, row_units(forms, point.sizes, moved)).error
-    # Pivots are not Newton steps, so those that fail leave the budget of the next phase whole.
-    steps = xp.where(error <= stopping.tol, steps, 0)
     return Found(point, error, moved, steps, xp.array(False))

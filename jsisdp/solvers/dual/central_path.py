@@ -96,19 +96,19 @@ def first_iterate(bounds: Bounds, scale: Scale) -> Iterate:
 class NewtonEquations:
     """The central path's equations at an iterate, linearised.
 
-    Eliminating the slacks and the two sides leaves (𝓗 + diag(D)) step = rhs, with one unknown for
+    Eliminating the slacks and the two sides leaves (𝓗 + diag(system)) step = rhs, with one unknown for
     each row. A `target` is the product duals · slacks that the step aims for: zero for the
     predictor, and for the corrector τ less the predictor's second-order term.
     """
 
     def __init__(self, bounds: Bounds, iterate: Iterate):
         self.iterate, self.g = iterate, _overshoot(bounds, iterate.values)
-        self.inverse = ratio(1.0, iterate.duals)
+        self.inverse, self.no_target = ratio(1.0, iterate.duals), xp.zeros_like(iterate.duals)
         scaled = iterate.slacks * self.inverse
         self.weight = ratio(1.0, scaled[0] + scaled[1])  # how readily each side's multiplier moves
         total = self.weight[0] + self.weight[1]
-        self.D = xp.where(total > 0, ratio(1.0, total), thresholds.ROW_LEFT_OUT)
-        self.share = self.weight * self.D[None]  # each side's part of its row's step
+        self.system = xp.where(total > 0, ratio(1.0, total), thresholds.ROW_LEFT_OUT)
+        self.share = self.weight * self.system[None]  # each side's part of its row's step
 
     def _slopes(self, target: Pairs) -> Float[Array, "2 R"]:
         """The barrier function's derivative in each side's multiplier."""

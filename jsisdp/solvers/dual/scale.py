@@ -29,6 +29,11 @@ class Scale(NamedTuple):
     redundant: Bool[Array, " R"]  # linear rows that hold, and that no input moves
     unfixable: Bool[Array, ""]  # a hard row is broken, and no input moves it
 
+    @staticmethod
+    def unmeasured(count: int) -> "Scale":
+        rows, zero, no = xp.zeros(count), xp.zeros(()), xp.array(False)
+        return Scale(rows, rows, zero, rows, rows, zero, rows, xp.zeros(count, bool), no)
+
     def units(self, forms: Forms, point: Point) -> Float[Array, " R"]:
         """The unit of each row's excess at `point`."""
         return row_units(forms, point.sizes, self.displacement(point))
@@ -48,6 +53,15 @@ class Scale(NamedTuple):
             lower=xp.where(self.redundant, -xp.inf, bounds.lower),
             upper=xp.where(self.redundant, xp.inf, bounds.upper),
         )
+
+
+class Measures(NamedTuple):
+    """What a search knows of its problem."""
+
+    scale: Scale
+    sizes: Float[Array, " R"]  # of the rows, with any margins
+    compliance: Float[Array, " R"]  # how far a unit multiplier moves each, likewise
+    hessian: Hessian | None  # at the last point, if a step needs it
 
 
 def displacement(

@@ -19,6 +19,8 @@ CANCELLED_SHARE = 1e-2
 # A row near zero may be what is left of large terms. It counts as displaced by this share of them,
 # which at the default `tol` allows it an excess of 1e-15 of them.
 ROUND_OFF_DISPLACEMENT = 1e-6
+# A row that no input moves counts as met within this share of `tol`, so that it passes the check.
+UNMOVABLE_SHARE = 0.1
 
 # --- Newton systems
 
@@ -31,18 +33,7 @@ ROW_LEFT_OUT = 1e200
 # Relative to its curvature, a diagonal term that pins a multiplier to a known value.
 ROW_PINNED = 1e30
 
-# --- The active-set phase
-
-# It converges in a few steps or not at all: beyond this it is cycling.
-ACTIVE_SET_STEPS = 12
-# It has diverged if its multipliers would add this many times the typical cost...
-DIVERGED_COST = 1e12
-# ...after this many steps. Earlier ones often overshoot that far, and recover.
-STEPS_TO_RECOVER = 3
-# A row that no input moves counts as met within this share of `tol`, so that it passes the check.
-UNMOVABLE_SHARE = 0.1
-
-# --- The interior-point phase
+# --- The central path
 
 # The least and the greatest first barrier parameter that soft rows may ask for, in typical costs.
 FIRST_BARRIER = (1e-6, 1e14)
@@ -58,22 +49,8 @@ GROWTH_SHARE = 1e-2
 SLOPE_FALL = 1.9
 # A step that did not gain is divided by this.
 BACKTRACKING = 3
-# The search has stalled after this many steps in which no measure of progress halved...
-PATIENCE = 25
-# ...or this many, if it is already within `tol`, and only short of its aim.
-PATIENCE_WITHIN_TOL = 5
-# Below these, the dual ray's growth and the gap's decrease are noise, and are not progress.
-LEAST_RAY, LEAST_GAP = 1e-3, 1e-7
 
-# --- Infeasibility
+# --- The verdict
 
-# The dual value bounds the optimum from below. At this many times the cost, it is taken for a ray:
-# any feasible policy would cost about the square of that.
-RAY = 1e6
-# Close to feasibility the ray grows too slowly to get there, so a stalled search takes less.
-STALLED_RAY = 10
-# On an unstable plant the cost can keep pace with the ray. So a search that stalls far from
-# feasible, with its bound above its cost by this share, also tries the least-violating problem.
-JAMMED_RAY = 0.1
 # An unsolved search whose residual is below this is "inaccurate", and above it a failure.
 NEARLY_SOLVED = 1e-2

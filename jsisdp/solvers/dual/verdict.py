@@ -1,4 +1,4 @@
-"""What a phase found, and the status and certificate that this earns."""
+"""What a search found, and the status and certificate that this earns."""
 
 from typing import NamedTuple
 
@@ -17,12 +17,12 @@ from .thresholds import NEARLY_SOLVED
 
 
 class Found(NamedTuple):
-    """The best point of a phase."""
+    """The best point of a search."""
 
     point: Point
     error: Float[Array, ""]  # its `Optimality.error`
     displacement: Float[Array, " R"]  # how far the constraints have moved each row
-    steps: Int[Array, ""]  # so far, with those of earlier phases
+    steps: Int[Array, ""]
     infeasible: Bool[Array, ""]  # it is the least-violating point, and breaks a hard row
 
 

@@ -1,0 +1,82 @@
+"""Linear and quadratic rows, as `newton.search` takes them. A trial is a multiplier for each."""
+
+import functools
+from collections.abc import Callable
+
+from jaxtyping import Array, Bool, Float, Int
+
+from ...backend import flow
+from ...backend.engine import xp
+from ...forms.forms import Bounds, Forms
+from ...forms.riccati import Sweep
+from ..solution import Solution
+from ..stopping import Stopping
+from .active_set import ActiveSetStep
+from .central_path import Iterate, NewtonEquations, first_iterate
+from .hessian import back_substitute, factorise, hessian_at
+from .point import Optimality, Point, optimality, point_at
+from .scale import Measures, Scale, measure
+from .verdict import Found, solution_of
+
+Vector = Float[Array, " R"]
+
+
+class PlainRows:
+    has_cones = False
+
+    def __init__(self, forms: Forms, shared: Sweep | None):
+        self.forms, self.shared = forms, shared
+
+    def start(self, warm: Vector) -> tuple[Vector, Int[Array, ""], Measures]:
+        """Nothing is measured until the unconstrained optimum has been found wanting."""
+        none = xp.zeros_like(warm)
+        hessian = flow.placeholder(lambda: hessian_at(self.forms, self.evaluate(none)))
+        known = Measures(Scale.unmeasured(len(warm)), none, none, hessian)
+        return none, xp.zeros((), xp.int32), known
+
+    def trial_at(self, warm: Vector) -> Vector:
+        return warm
+
+    def evaluate(self, trial: Vector) -> Point:
+        return point_at(self.forms, trial, self.shared)
+
+    def policy(self, point: Point) -> Point:
+        return point
+
+    def optimality(self, known: Measures, bounds: Bounds, point: Point) -> Optimality:
+        return optimality(bounds, point, known.scale.units(self.forms, point))
+
+    def excess(self, point: Point) -> Vector:
+        return self.forms.bounds.excess(point.values)
+
+    def measured(self, known: Measures, point: Point, is_first: Array, tol: Array) -> Measures:
+        """With only linear rows, the Hessian is the same everywhere."""
+        is_new = self.shared is None or is_first
+        hessian = flow.cond(is_new, lambda: hessian_at(self.forms, point), lambda: known.hessian)
+        scale = flow.cond(
+            is_first, lambda: measure(self.forms, point, hessian, tol), lambda: known.scale
+        )
+        return Measures(scale, scale.sizes, scale.sensitivity, hessian)
+
+    def active_set(self, known: Measures, bounds: Bounds, point: Point) -> ActiveSetStep:
+        assert known.hessian is not None
+        return ActiveSetStep(self.forms, bounds, point, known.hessian)
+
+    def first_iterate(self, known: Measures, bounds: Bounds) -> Iterate:
+        return first_iterate(bounds, known.scale)
+
+    def gained(self, bounds: Bounds, iterate: Iterate, point: Point) -> Bool[Array, ""]:
+        """With only linear rows the dual is quadratic, and every Newton step gains."""
+        return (self.shared is not None or iterate.gained(point)) & xp.isfinite(point.cost)
+
+    def central_path(self, bounds: Bounds, iterate: Iterate, point: Point) -> NewtonEquations:
+        return NewtonEquations(bounds, iterate.moved_to(point))
+
+    def solver(self, known: Measures, point: Point, system: Vector) -> Callable[[Vector], Vector]:
+        factor = factorise(self.forms, known.hessian, system)
+        return functools.partial(back_substitute, self.forms, factor)
+
+    def solution(
+        self, found: Found, point: Point, bound: Array, stopping: Stopping
+    ) -> tuple[Solution, None]:
+        return solution_of(self.forms, found, stopping), None

@@ -1,0 +1,39 @@
+"""The loop's constants. Each is relative to the problem's own scale, so units do not matter.
+
+They were tuned on `experiments/stress.py`. Run it after changing any.
+"""
+
+# --- The active-set phase
+
+# It converges in a few steps or not at all: beyond this it is cycling.
+ACTIVE_SET_STEPS = 12
+# It has diverged if its multipliers would add this many times the typical cost...
+DIVERGED_COST = 1e12
+# ...after this many steps. Earlier ones often overshoot that far, and recover.
+STEPS_TO_RECOVER = 3
+
+# --- The interior-point phase
+
+# The search has stalled after this many steps in which no measure of progress halved...
+PATIENCE = 25
+# ...or this many, if it is already within `tol`, and only short of its aim. Cones gain less there.
+PATIENCE_WITHIN_TOL, CONE_PATIENCE = 5, 2
+# Below these, the dual ray's growth and the gap's decrease are noise, and are not progress.
+LEAST_RAY, LEAST_GAP = 1e-3, 1e-7
+
+# --- Infeasibility
+
+# The dual value bounds the optimum from below. At this many times the cost, it is taken for a ray:
+# any feasible policy would cost about the square of that.
+RAY = 1e6
+# Close to feasibility the ray grows too slowly to get there, so a stalled search takes less.
+STALLED_RAY = 10
+# On an unstable plant the cost can keep pace with the ray, and with cones round-off can ruin it. So
+# a search that jams, with its bound above its cost by this share, also tries the least-violating
+# problem. If that plan violates nothing, there was no conflict.
+JAMMED_RAY = 0.1
+# Along a ray the variances' weights grow until round-off ruins the bound. If it had reached this
+# many times the cost by then, there is no more to learn.
+RAY_BEFORE_ROUND_OFF = 1e3
+# An excess counts if it is this many times the search's error, or this share of its row.
+ERROR_MARGIN, CLEAR_EXCESS = 10, 1e-3
