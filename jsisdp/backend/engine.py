@@ -26,7 +26,7 @@ from .numpy_like import NUMPY
 from .sharding import on_any_mesh
 
 # The time that goes with one call to `xp`, counting the operators and loops around it.
-_SECONDS_A_CALL = 1e-5
+_SECONDS_A_CALL = 1.5e-5
 # A visit to JAX from NumPy costs about this many calls, mostly in moving its arguments.
 _CALLS_A_VISIT = 50
 # The shapes that each program remembers. One that is forgotten starts again on NumPy.
@@ -65,6 +65,11 @@ if TYPE_CHECKING:
     import jax.numpy as xp
 else:
     xp = _Arrays()  # NumPy inside a run, and `jax.numpy` anywhere else
+
+
+def arrays_for(*values: Any) -> Any:
+    """For a step or two outside any program: NumPy, unless one of these values is traced."""
+    return jnp if any(isinstance(value, jax.core.Tracer) for value in values) else np
 
 
 def on_numpy() -> bool:

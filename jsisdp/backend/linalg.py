@@ -53,8 +53,8 @@ def symmetric(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
 def diagonal(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
     if on_numpy():
         return a.diagonal(0, -2, -1)
-    on = xp.broadcast_to(xp.eye(a.shape[-1], dtype=bool), a.shape)
-    return xp.where(on, a, 0).sum(axis=-1)
+    n = a.shape[-1]
+    return jax.lax.slice_in_dim(xp.reshape(a, (*a.shape[:-2], n * n)), 0, None, n + 1, axis=-1)
 
 
 def padded(a: Array, *widths: tuple[int, int]) -> Array:

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 
-def _or_nan(fn: Callable[..., Any], *, symmetric: bool = False) -> Callable[..., Any]:
+def _or_nan(
+    fn: Callable[..., Any], *, symmetric: bool = False, iterative: bool = True
+) -> Callable[..., Any]:
     def call(a: np.ndarray, *args: Any, **options: Any) -> Any:
         if symmetric:  # NumPy would read one triangle
             a = (a + a.mT) / 2
         try:
-            if np.isfinite(a).all():  # some of LAPACK's routines would never end
+            if not iterative or np.isfinite(a).all():  # an iteration on NaN may never end
                 return fn(a, *args, **options)
         except np.linalg.LinAlgError:
             pass
@@ -23,12 +25,12 @@ def _or_nan(fn: Callable[..., Any], *, symmetric: bool = False) -> Callable[...,
 
 
 _LINALG = types.SimpleNamespace(
-    cholesky=_or_nan(np.linalg.cholesky, symmetric=True),
+    cholesky=_or_nan(np.linalg.cholesky, symmetric=True, iterative=False),
     eigh=_or_nan(np.linalg.eigh, symmetric=True),
     eigvalsh=_or_nan(np.linalg.eigvalsh, symmetric=True),
     eigvals=_or_nan(np.linalg.eigvals),
     pinv=_or_nan(np.linalg.pinv),
-    solve=_or_nan(np.linalg.solve),
+    solve=_or_nan(np.linalg.solve, iterative=False),
     svd=_or_nan(np.linalg.svd),
 )
 NUMPY = types.SimpleNamespace(**vars(np) | {"linalg": _LINALG})

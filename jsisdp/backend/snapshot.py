@@ -1,4 +1,4 @@
-"""A copy of a tree of arrays, by which a later call can tell whether it has changed."""
+"""A tree of arrays copied into one, which is quick to compare, and to pass to a compiled call."""
 
 import dataclasses
 import math
@@ -18,7 +18,10 @@ class Shapes:
     """Equal for two trees exactly if one can take the other's place in a compiled loop."""
 
     structure: Any
-    arrays: tuple[tuple[int, ...], ...]  # the shape of each leaf
+    arrays: tuple[tuple[tuple[int, ...], Any], ...]  # the shape and the type of each leaf
+
+    def __hash__(self) -> int:
+        return len(self.arrays)  # every compiled call asks for it
 
     def __reduce__(self) -> tuple[Any, tuple[Any, Any]]:
         """Equinox's structures do not survive pickling, though trees of them do."""
@@ -31,7 +34,9 @@ def _from_tree(tree: Any, arrays: Any) -> Shapes:
 
 def shapes_of(tree: Any) -> Shapes:
     leaves, structure = jax.tree.flatten(tree)
-    return Shapes(structure, tuple(map(np.shape, leaves)))
+    return Shapes(
+        structure, tuple([(np.shape(x), np.result_type(getattr(x, "dtype", x))) for x in leaves])
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -49,11 +54,12 @@ class Snapshot(Generic[Tree]):
 
     @property
     def tree(self) -> Tree:
-        shapes = self.shapes.arrays
-        parts = xp.split(
-            self.entries, np.cumsum([math.prod(shape) for shape in shapes[:-1]], dtype=int)
-        )
-        return self.shapes.structure.unflatten(map(xp.reshape, parts, shapes))
+        leaves, start = [], 0
+        for shape, dtype in self.shapes.arrays:
+            end = start + math.prod(shape)
+            leaves.append(self.entries[start:end].reshape(shape).astype(dtype))
+            start = end
+        return self.shapes.structure.unflatten(leaves)
 
     def equals(self, other: "Snapshot[Tree]") -> Bool[Array, ""]:
         return xp.all(self.shapes == other.shapes and self.entries == other.entries)

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, Float, Int
 
+from ..backend import flow
 from ..backend.engine import xp
 from ..backend.linalg import diagonal, mm, mv, outer, padded, sandwich, symmetric, vm
 from ..model.channels import ChannelSystem
@@ -27,11 +28,15 @@ _FEW_NOISES = 4
 
 
 class Dense(NamedTuple):
-    """`GW` holds Σ_k W_jk G_k, which needs no square root of W."""
+    """`GW` holds Σ_k W_jk G_k, which needs no square root of W.
+
+    Where the noise is the same at every stage, `G` and `GW` have one entry on their time axis. On a
+    large plant, copies of them would take longer to read than to multiply.
+    """
 
     F: Float[Array, "*T p z"]
-    G: Float[Array, "*T p q z"]
-    GW: Float[Array, "*T p q z"]
+    G: Float[Array, "*#T p q z"]
+    GW: Float[Array, "*#T p q z"]
 
     @property
     def q(self) -> int:
@@ -39,9 +44,9 @@ class Dense(NamedTuple):
 
     def under(self, W: Float[Array, "... q q"]) -> "Dense":
         """The same plant with the noise covariance `W`, or one for each stage."""
-        W = xp.broadcast_to(symmetric(W), self.F.shape[:-2] + W.shape[-2:])
+        W = xp.expand_dims(symmetric(W), tuple(range(self.F.ndim - W.ndim)))
         if W.shape[-1] > _FEW_NOISES:
-            return self._replace(GW=xp.einsum("...jk,...pkz->...pjz", W, self.G))
+            return self._replace(GW=W[..., None, :, :] @ self.G)
         return self._replace(GW=vm(W[..., None, :, :], self.G[..., None, :, :]))
 
     def reading(self, change: Callable[[Array], Array]) -> "Dense":
@@ -173,7 +178,16 @@ def dynamics_of(system: System, times: Int[Any, "*T"]) -> Dynamics:
 
 
 def as_dense(plant: Dynamics) -> Dense:
-    return Dense(plant.F, plant.G, plant.GW)
+    """With an entry for every stage."""
+    G, GW = (xp.broadcast_to(x, plant.F.shape[:-2] + x.shape[-3:]) for x in (plant.G, plant.GW))
+    return Dense(plant.F, G, GW)
+
+
+def closed_by(plant: Dynamics, change: Float[Array, "T z y"]) -> Dynamics:
+    """The plant in another y, with z = change y at each stage."""
+    return plant.reading(
+        lambda part: flow.vmap(mm)(xp.broadcast_to(part, (len(change), *part.shape[1:])), change)
+    )
 
 
 def without_noise(plant: Dynamics) -> Dense:

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Shaped
 
 from ..backend.engine import xp
 from ..backend.indexing import take
+from ..backend.part import Part, replaced
 from .dynamics import Dynamics
 
 
@@ -76,7 +77,7 @@ class Layout:
         return np.array(sorted({row for row, _ in self.chances}), dtype=int)
 
 
-class Forms(eqx.Module):
+class Forms(Part):
     """One window of a problem, from one start, under one noise covariance."""
 
     dynamics: Dynamics
@@ -109,7 +110,7 @@ class Forms(eqx.Module):
         return np.arange(len(self.M))[:, None] == np.array(self.layout.stages, dtype=int)
 
     def replace(self, **changes: Any) -> "Forms":
-        return dataclasses.replace(self, **changes)
+        return replaced(self, **changes)
 
 
 def join(linear: Shaped[Array, "T L"], quadratic: Shaped[Array, " K"]) -> Shaped[Array, " R"]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..backend import flow
 from ..backend.engine import program, xp
-from ..backend.linalg import mv, outer, padded, sandwich, symmetric
+from ..backend.linalg import mm, mv, outer, padded, sandwich, symmetric
 from .dynamics import Dynamics
 from .forms import Forms, Start, join
 
@@ -32,6 +32,12 @@ class Moments(NamedTuple):
 def closing(K: Float[Array, "m p"]) -> Float[Array, "z p"]:
     """The map from (1, x) to z."""
     return xp.concatenate([xp.eye(K.shape[1]), K])
+
+
+def with_input(K: Float[Array, "m p"], cov: Float[Array, "p p"]) -> Float[Array, "z z"]:
+    """The covariance of z, from that of (1, x)."""
+    of_state = xp.concatenate([cov, mm(K, cov)])
+    return xp.concatenate([of_state, mm(of_state, K.T)], axis=1)
 
 
 def first_state(forms: Forms) -> Moments:
@@ -64,7 +70,7 @@ def next_cov(plant: Dynamics, z: Moments) -> Float[Array, "p p"]:
 def with_covariances(forms: Forms, K: Gains, mean: Float[Array, "T z"]) -> Moments:
     def step(cov: Array, stage: tuple[Dynamics, Array, Array]) -> tuple[Array, Array]:
         plant, gain, mean = stage
-        z = Moments(mean, sandwich(closing(gain), cov))
+        z = Moments(mean, with_input(gain, cov))
         return next_cov(plant, z), z.cov
 
     return Moments(

@@ -19,7 +19,7 @@ from ..model.changes import Aims, vectors_vary
 from ..model.problem import Problem
 from ..solvers.stopping import Stopping
 from .acting import Changes, Stepped, answer
-from .controller import Controller, Current, Pivots, Preparation, memory_of
+from .controller import Controller, Current, Pivots, memory_of
 from .kalman import Belief, filtered
 from .offset_free import Retargeting, retargeting, under_load
 
@@ -106,32 +106,43 @@ def _by_pivots(
     stopping: Stopping,
 ) -> tuple[Float[Array, " m"], Changes, Changes]:
     """The last changes do not depend on the state, so the members of a `vmap` share them."""
-    assert controller._preparation is not None
-    preparation, time = controller._preparation, controller.time
-    shared: Changes = {"time": time + 1}
-    if not as_prepared:
-        shared["_last_problem"] = Snapshot.of(stop_gradient(problem))
-    current = _current(preparation, problem, shared.get("_last_problem"), time)
-    data = current, replaced(controller, _preparation=None), x
-    u, changes = kernel(functools.partial(answer, restart))(
-        preparation.prepared.matrices, *stop_gradient(data), stopping
-    )
+    data, shared = stop_gradient((problem, controller, x)), {"time": controller.time + 1}
+    if as_prepared:
+        u, changes = _answer(restart, None, *data, stopping)
+    else:
+        shared["_last_problem"] = snapshot = Snapshot.of(data[0])
+        u, changes = kernel(functools.partial(_answer, restart))(snapshot, *data, stopping)
     # The pivots have no derivative, so under `grad` they decline.
     pivots = changes["_pivots"]
-    answered = pivots.answered & ~is_differentiated(problem, data)
+    answered = pivots.answered & ~is_differentiated(problem, controller, x)
     return u, changes | {"_pivots": pivots._replace(answered=answered)}, shared
 
 
-def _current(
-    preparation: Preparation, problem: Problem, snapshot: Snapshot | None, time: Array
-) -> Current:
-    """This problem's vectors at this time. With no `snapshot`, it is the prepared problem."""
-    prepared, known = preparation
-    if snapshot is None and not vectors_vary(problem):
-        return known
-    if not prepared.has_shapes_of(problem):
-        return known._replace(window=known.window._replace(riccati_error=xp.array(xp.inf)))
-    afresh = functools.partial(kernel(Current.at), prepared, problem, time)
-    if snapshot is None or vectors_vary(problem):
-        return afresh()
-    return flow.cond(snapshot.equals(prepared.source), lambda: known, afresh)
+def _answer(
+    restart: str,
+    snapshot: Snapshot[Problem] | None,
+    problem: Problem,
+    controller: Controller,
+    x: Array,
+    stopping: Stopping,
+) -> Stepped:
+    """With no `snapshot` of the problem, it is the prepared one."""
+    assert controller._preparation is not None
+    prepared, known = controller._preparation
+    afresh = functools.partial(kernel(Current.at), prepared, problem, controller.time)
+    if (
+        snapshot
+        and snapshot.shapes != prepared.source.shapes
+        and not prepared.has_shapes_of(problem)
+    ):
+        window, limits = known.tree
+        current = Current(window._replace(riccati_error=xp.array(xp.inf)), limits)
+    elif vectors_vary(problem):
+        current = afresh()
+    else:
+        is_known = snapshot is None or snapshot.equals(prepared.source)
+        current = flow.cond(is_known, lambda: known.tree, afresh)
+    carried = replaced(controller, _preparation=None)
+    return kernel(functools.partial(answer, restart))(
+        prepared.matrices, current, carried, x, stopping
+    )

@@ -40,7 +40,7 @@ class Preparation(NamedTuple):
     """The work that no state changes."""
 
     prepared: Prepared
-    current: Current  # of the problem that was prepared, at the time when it was
+    current: Snapshot[Current]  # of the problem that was prepared, at the time when it was
 
 
 class Pivots(NamedTuple):
@@ -150,7 +150,7 @@ def prepared_for(problem: Problem, controller: Controller) -> Controller:
 def _prepared_fields(problem: Problem, start: Start, time: Array) -> dict[str, Any]:
     prepared = prepare(problem)
     return {
-        "_preparation": Preparation(prepared, Current.at(prepared, problem, time)),
+        "_preparation": Preparation(prepared, Snapshot.of(Current.at(prepared, problem, time))),
         "_pivots": Pivots(prepared.empty_working_set(), xp.array(False), start),
         "_last_problem": prepared.source,
     }

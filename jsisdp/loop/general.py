@@ -23,7 +23,7 @@ from ..solvers.plan import Plan, Warm
 from ..solvers.stopping import Stopping
 from .acting import Changes, Rules, Stepped, act, adopts
 from .advance import General
-from .controller import Controller, Pivots, memory_of
+from .controller import Controller, Pivots, memory_of, unprepared
 
 # Gives a plan from the problem, the first state's moments, the time, and what to start from.
 Planner = Callable[[Problem, Start, Array, Warm, Stopping], Plan]
@@ -70,11 +70,14 @@ def by_planner(
 ) -> Stepped:
     """Plan afresh, and act. `tried` is where this step's pivots ended, if there were any."""
     problem, time = with_terminal_weight(problem), controller.time
+    changes: Changes = {"time": time + 1}
+    if not _suits(controller._last_plan, problem):
+        changes.update(_preparation=None, _pivots=None)
+        controller = _restarted(problem, controller, x)
     # A predicted start never sees x, so under `vmap` one plan serves every path.
     measured = start_of(problem, x, memory_of(controller))
     start = measured if rules.restart == "measured" else controller.expected
     request = problem, start, time, _warm_start(controller), stopping
-    changes: Changes = {"time": time + 1}
     if controller._pivots is None:
         new = planner(*request)
     else:
@@ -82,6 +85,22 @@ def by_planner(
         changes["_pivots"] = _unanswered(controller, tried or controller._pivots)
     u, acted = act(rules, problem, controller, new, measured.mean)
     return u, changes | acted
+
+
+def _suits(last: Plan, problem: Problem) -> bool:
+    """A problem with other constraints or another horizon has no use for the plan in use."""
+    same_state = problem.remembers_input == (last.last_input is not None)
+    same_rows = (problem.horizon, problem.names) == (len(last.gains), last.names)
+    same_set = problem.ambiguity.has_greatest == (last._proved is None)
+    return same_state and same_rows and same_set and last.worst_case.shape[-1] == problem.system.q
+
+
+def _restarted(problem: Problem, controller: Controller, x: Array) -> Controller:
+    memory, expected = memory_of(controller), controller.expected
+    if len(expected.mean) != problem.state_size:
+        expected = start_of(problem, x, memory)
+    fresh = unprepared(problem, expected, memory, controller.time, None)
+    return replaced(fresh, stopped=controller.stopped)
 
 
 def _warm_start(controller: Controller) -> Warm:

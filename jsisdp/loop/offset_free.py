@@ -63,10 +63,11 @@ def _first_input(problem: Problem) -> tuple[Float[Array, "m s"], Float[Array, "m
     def bias(noise: Float[Array, "q d"]) -> Array:
         """The noise at the reference shares its samples with that of a deviation from it."""
 
-        def slope(plant: Dynamics, P: Array) -> Array:
+        def slope(stage: tuple[Dynamics, Array]) -> Array:
+            plant, P = stage
             return 2 * (mm(P[:, 1 : 1 + d], noise.T)[:, :, None] * plant.GW).sum(axis=(0, 1))
 
-        return respond(forms, law, flow.vmap(slope)(forms.dynamics, following)).shift[0]
+        return respond(forms, law, flow.each(slope, (forms.dynamics, following))).shift[0]
 
     return law.K[0, :, 1:], flow.vmap(bias, 2, 1)(problem.system.matrices(FOREVER)[1])
 

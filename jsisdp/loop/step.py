@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..backend.compiler import tracing
-from ..backend.engine import foreseeing, never_compiling, on_host, program
+from ..backend.engine import foreseeing, never_compiling, program
 from ..backend.part import replaced
 from ..backend.snapshot import Snapshot, shapes_of
 from ..model.arrays import shaped
 from ..model.changes import Aims, with_aims, without_start
 from ..model.observer import Observer, checked_observer
 from ..model.problem import Problem, require_problem
-from ..solvers.arguments import checked_memory, checked_start, checked_vector, start_of
+from ..solvers.arguments import checked_memory, checked_start, checked_vector
 from ..solvers.condensed.prepared import can_prepare, same_matrices
 from ..solvers.condensed.qp import row_count
 from ..solvers.methods import METHODS, checked_options
@@ -24,7 +24,7 @@ from ..solvers.stopping import Stopping
 from ..status import InputError
 from .acting import Rules, checked_rules
 from .advance import advance, observe
-from .controller import Controller, memory_of, prepared_for, unprepared
+from .controller import Controller, prepared_for, unprepared
 from .general import general_solver
 
 # `vmap` gives each controller of a batch its own Hessian, so a traced start prepares only one that
@@ -129,10 +129,9 @@ def _step(
 ) -> tuple[Float[Array, " m"], Controller]:
     controller, x, aims = observe(problem, controller, y, aims)
     problem = with_aims(problem, aims)
-    controller = _restarted_if_unlike(problem, controller, x)
     pivoting = METHODS[options.method].traceable and not options.verbose
     # A traced controller keeps its shapes, as a loop needs. So nothing is prepared again.
-    if traced and controller._last_problem:
+    if traced and controller._preparation and controller._last_problem:
         pivoting = pivoting and controller._last_problem.shapes == shapes_of(problem)
     elif pivoting and not traced and _is_worth_preparing(problem, controller):
         controller = prepared_for(problem, controller)
@@ -160,21 +159,6 @@ def _require_same_plant(problem: Problem, controller: Controller) -> None:
     earlier = 0 if controller._earlier is None else len(controller._earlier)
     if max(problem.delay - 1, 0) * m != earlier:
         raise InputError("controller: it is for another delay. Call jsisdp.start for this problem.")
-
-
-def _restarted_if_unlike(problem: Problem, controller: Controller, x: Any) -> Controller:
-    """A problem with other constraints or another horizon has no use for the plan in use."""
-    last, system = controller._last_plan, problem.system
-    same_state = problem.remembers_input == (last.last_input is not None)
-    same_rows = (problem.horizon, problem.names) == (last.gains.shape[0], last.names)
-    same_set = problem.ambiguity.has_greatest == (last._proved is None)
-    if same_state and same_rows and same_set and last.worst_case.shape[-1] == system.q:
-        return controller
-    memory = on_host(memory_of, controller)
-    expected = controller.expected if same_state else on_host(start_of, problem, x, memory)
-    fresh = unprepared(problem, expected, memory, controller.time, None)
-    kept = ("stopped", "_observer", "_belief", "_may_compile")
-    return replaced(fresh, **{name: getattr(controller, name) for name in kept})
 
 
 def _is_worth_preparing(problem: Problem, controller: Controller) -> bool:

@@ -1,7 +1,5 @@
 """A loop's *memory*: its past inputs in one vector, the latest first. It holds at least one."""
 
-from typing import Any
-
 from jaxtyping import Array, Float
 
 from ..backend.engine import xp
@@ -10,10 +8,9 @@ from .problem import Problem
 Memory = Float[Array, " remembered"]
 
 
-def first_memory(problem: Problem, u_prev: Any = None) -> Memory:
+def first_memory(problem: Problem) -> Memory:
     """Before the start, the input is taken to have been held at `u_prev`."""
-    u_prev = problem.u_prev if u_prev is None else u_prev
-    return u_prev if problem.lags <= 1 else xp.tile(u_prev, problem.lags)
+    return problem.u_prev if problem.lags <= 1 else xp.tile(problem.u_prev, problem.lags)
 
 
 def remembered(memory: Memory, u: Float[Array, " m"]) -> Memory:

@@ -1,18 +1,17 @@
 """Checks on the arguments that the entry points share."""
 
-import functools
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..backend.engine import on_host, xp
+from ..backend.engine import arrays_for, xp
 from ..checks import count, is_traced, real, require_memory
 from ..forms.forms import Start
 from ..model.ambiguity import has_vertices, vertices_of
 from ..model.arrays import shaped, weight
 from ..model.channels import ChannelSystem
-from ..model.memory import Memory, first_memory
+from ..model.memory import Memory
 from ..model.problem import Problem, require_problem
 from ..status import InputError
 from .chance.factorisation import Sizes
@@ -36,27 +35,29 @@ def checked_start(
     cov = problem.x0_cov if x0_cov is None else weight("x0_cov", x0_cov, d, timed=False)
     time = time if is_traced(time) else np.int64(count("time", time, least=0, most=2**30))
     memory = checked_memory(problem, u_prev)
-    return on_host(functools.partial(start_of, problem), mean, memory, cov), time
+    return start_of(problem, mean, memory, cov, arrays_for(mean, memory, cov)), time
 
 
 def checked_memory(problem: Problem, u_prev: Any) -> Memory:
     """From the last input, or under a delay from a row for each past input, the earliest first."""
     m, lags = problem.system.m, problem.lags
-    if u_prev is None:
-        u_prev = problem.u_prev
-    elif lags > 1 and (past := real("u_prev", u_prev, finite=False, nan=True)).size > m:
+    if (
+        u_prev is not None
+        and lags > 1
+        and (past := real("u_prev", u_prev, finite=False, nan=True)).size > m
+    ):
         return shaped("u_prev", past, (lags, m), timed=False)[::-1].ravel()
-    u_prev = checked_vector("u_prev", u_prev, m)
-    return u_prev if lags <= 1 else on_host(functools.partial(first_memory, problem), u_prev)
+    u_prev = problem.u_prev if u_prev is None else checked_vector("u_prev", u_prev, m)
+    return u_prev if lags <= 1 else arrays_for(u_prev).concatenate([u_prev] * lags)
 
 
-def start_of(problem: Problem, x: Any, memory: Memory, cov: Any = None) -> Start:
+def start_of(problem: Problem, x: Any, memory: Memory, cov: Any = None, arrays: Any = xp) -> Start:
     """The start at the state `x`, known exactly unless it has a covariance."""
     lag = len(memory) if problem.lags else 0
-    mean = xp.concatenate([x, memory]) if lag else x
+    mean = arrays.concatenate([x, memory]) if lag else x
     if cov is None:
-        return Start(mean, xp.zeros((len(mean), len(mean))))
-    return Start(mean, xp.pad(cov, (0, lag)) if lag else cov)
+        return Start(mean, arrays.zeros((len(mean), len(mean))))
+    return Start(mean, arrays.pad(cov, (0, lag)) if lag else cov)
 
 
 def checked_vector(field: str, value: Any, size: int) -> Any:

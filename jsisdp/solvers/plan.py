@@ -12,7 +12,7 @@ from ..backend.derivatives import zeros_of
 from ..backend.engine import xp
 from ..backend.indexing import scattered, take
 from ..backend.linalg import ratio
-from ..backend.part import replaced
+from ..backend.part import Part, replaced
 from ..checks import is_traced
 from ..forms.forms import Forms, Layout, Start, over_time
 from ..forms.moments import row_sizes
@@ -48,7 +48,7 @@ class Conflict(NamedTuple):
     give: float  # zero if it holds, but stands in the way
 
 
-class Plan(HasStatus, eqx.Module):
+class Plan(HasStatus, Part):
     """The policy u_t = feedforward_t + gains_t (x_t - mean_t), and what it guarantees.
 
     If past inputs matter, add last_input.gains_t (u_{t-1} - last_input.mean_t).

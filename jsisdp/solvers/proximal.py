@@ -56,10 +56,16 @@ def solve(
     def advance(state: _State) -> _State:
         if stopping.log:
             stopping.log.remark(state.rounds > 0, "singular: again, with a proximal term")
-        term, multipliers = kernel(_next_round)(state)
+        first_round = state.term, state.solution.multipliers
+        term, multipliers = flow.cond(
+            state.rounds == 0, lambda: first_round, lambda: kernel(_next_round)(state)
+        )
         found, extra = solver(forms.replace(M=forms.M + term), multipliers)
-        return kernel(_judged)(
-            forms, state._replace(extra=extra, term=term), found, stopping.tol, stopping.aim
+        state = state._replace(extra=extra, term=term)
+        return flow.cond(
+            (state.rounds == 0) & (found.status != Status.SINGULAR),
+            lambda: state._replace(solution=found, done=xp.array(True)),
+            lambda: kernel(_judged)(forms, state, found, stopping.tol, stopping.aim),
         )
 
     first = blank(forms)._replace(multipliers=warm)
@@ -115,7 +121,7 @@ def _judged(forms: Forms, state: _State, found: Solution, tol: Array, aim: Array
     )
     slow = (state.rounds > 1) & (residual > _SHRINKING * state.residual)
     weights = xp.where(first, _first_weights(forms), xp.where(slow, _SHRINKING, 1) * state.weights)
-    done = xp.where(first, found.status != Status.SINGULAR, ~unfinished | endless | last_round)
+    done = ~first & (~unfinished | endless | last_round)
     return state._replace(
         solution=solution,
         weights=weights,

@@ -10,14 +10,13 @@ from ..backend.derivatives import custom_jvp, zero_tangent
 from ..backend.engine import program, xp
 from ..backend.kernel import kernel
 from ..forms.forms import Forms
-from ..forms.riccati import Sweep
 from . import proximal
 from .chance.derivative import solution_change as chance_change
 from .chance.point import Multipliers, signed
 from .chance.rows import ChanceRows
 from .condensed import cold
 from .dual.derivative import solution_change as dual_change
-from .dual.point import admissible, point_at, shared_sweep
+from .dual.point import admissible, point_at
 from .dual.rows import PlainRows
 from .dual.verdict import Found, solution_of
 from .newton.search import search
@@ -42,40 +41,32 @@ def optimum(forms: Forms, warm: Float[Array, " R"], stopping: Stopping) -> Solut
 def _solve(
     pivoting: bool, forms: Forms, warm: Array, stopping: Stopping
 ) -> tuple[Solution, Any, Array]:
-    solver = functools.partial(_one_round, pivoting, stopping)
+    """Also the weights on the variances, and the proximal term, which the derivative needs."""
     no_weights = Multipliers(signed(warm), warm) if forms.layout.chances else None
-    return proximal.solve(solver, forms, warm, no_weights, stopping)
 
+    def by_newton() -> tuple[Solution, Any, Array]:
+        solver = stopping.as_kernel(functools.partial(_by_newton, pivoting, stopping))
+        return proximal.solve(solver, forms, warm, no_weights, stopping)
 
-def _one_round(
-    pivoting: bool, stopping: Stopping, forms: Forms, warm: Array
-) -> tuple[Solution, Multipliers | None]:
-    shared, solution = None if forms.layout.chances else shared_sweep(forms), kernel(solution_of)
-
-    def by_newton(warm: Array | None) -> tuple[Solution, Any]:
-        return stopping.as_kernel(_by_newton)(forms, shared, warm, stopping)
-
-    if warm.size == 0:
-        point, steps = point_at(forms, warm, shared), xp.zeros((), xp.int32)
-        return solution(
-            forms, Found(point, xp.zeros(()), warm, steps, xp.array(False)), stopping
-        ), None
     if not pivoting:
-        return by_newton(admissible(forms.bounds, warm))
-    assert shared is not None
-    found = cold.by_pivots(forms, shared, stopping)
+        return by_newton()
+    found = cold.by_pivots(forms, stopping)
     return flow.cond(
         found.error <= stopping.tol,
-        lambda: (solution(forms, found, stopping), None),
-        lambda: by_newton(None),
+        lambda: (kernel(solution_of)(forms, found, stopping), None, xp.zeros_like(forms.M)),
+        by_newton,
     )
 
 
 def _by_newton(
-    forms: Forms, shared: Sweep | None, warm: Array | None, stopping: Stopping
-) -> tuple[Solution, Any]:
-    rows = ChanceRows(forms, stopping.tol) if forms.layout.chances else PlainRows(forms, shared)
-    return search(rows, warm, stopping)
+    pivots_failed: bool, stopping: Stopping, forms: Forms, warm: Array
+) -> tuple[Solution, Multipliers | None]:
+    if warm.size == 0:
+        point, steps = point_at(forms, warm), xp.zeros((), xp.int32)
+        found = Found(point, xp.zeros(()), warm, steps, infeasible=xp.array(False))
+        return solution_of(forms, found, stopping), None
+    rows = ChanceRows(forms, stopping.tol) if forms.layout.chances else PlainRows(forms)
+    return search(rows, admissible(forms.bounds, warm), stopping, pivots_failed)
 
 
 @_solve.defjvp

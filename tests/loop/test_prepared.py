@@ -169,7 +169,7 @@ def test_a_ruined_inverse_is_rebuilt():
     problem = cart()
     _, controller = js.step(problem, js.start(problem), np.array([3.0, 0]))
     preparation = controller._preparation
-    window, working = preparation.current.window, controller._pivots.working
+    window, working = preparation.current.tree.window, controller._pivots.working
     assert (working.rows >= 0).sum() > 3
     matrices = preparation.prepared.matrices
     free = window.free + jnp.array([2.9, -0.05, 0]) @ matrices.from_state

@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from ...backend.engine import xp
 from ...backend.linalg import padded, symmetric
+from ...model.channels import ChannelSystem
 from ...model.cost import Term
 from ...model.problem import Problem
 from ..dynamics import Dynamics, dynamics_of
@@ -24,14 +25,27 @@ def build(
     """
     times = time + xp.arange(problem.horizon + 1)
     coords = Coordinates(problem, times)
+    plant = _steady_dynamics(coords) if _is_steady(problem) else _dynamics(coords)
     forms = Forms(
-        dynamics=_dynamics(coords).under(W),
+        dynamics=plant.under(W),
         M=_cost(coords),
         start=Start(start.mean - coords.origin[0, : coords.s], symmetric(start.cov)),
         origin=coords.origin,
         **rows_of(coords)._asdict(),
     )
     return with_held_inputs(forms, problem) if blocked and problem.moves else forms
+
+
+def _is_steady(problem: Problem) -> bool:
+    """Whether the plant is dense, and the same at every stage when measured from the references."""
+    system, cost = problem.system, problem.cost
+    timed = system.matrices_vary or system.vectors_vary or max(cost.x_ref.ndim, cost.u_ref.ndim) > 1
+    return not timed and not isinstance(system, ChannelSystem)
+
+
+def _steady_dynamics(coords: Coordinates) -> Dynamics:
+    plant = _dynamics(Coordinates(coords.problem, coords.times[:1]))
+    return plant._replace(F=tiled(plant.F[0], len(coords.times)))
 
 
 def _dynamics(coords: Coordinates) -> Dynamics:

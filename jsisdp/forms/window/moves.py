@@ -12,6 +12,7 @@ from ...backend.derivatives import stop_gradient
 from ...backend.engine import xp
 from ...backend.linalg import diagonal, mm, sandwich
 from ...model.problem import Problem
+from ..dynamics import closed_by
 from ..forms import Forms
 
 
@@ -31,7 +32,7 @@ def with_held_inputs(forms: Forms, problem: Problem) -> Forms:
     weight = stop_gradient(xp.where(weight > 0, weight, 1))
     copying = flow.vmap(lambda move: mm(move.T * weight[None], move))(xp.asarray(moves))
     return forms.replace(
-        dynamics=forms.dynamics.reading(lambda part: flow.vmap(mm)(part, reads)),
+        dynamics=closed_by(forms.dynamics, reads),
         M=flow.vmap(sandwich)(reads.mT, forms.M) + copying,
         linear=flow.vmap(mm)(forms.linear, reads),
         quadratic=flow.vmap(sandwich)(forms.at_stages(reads).mT, forms.quadratic),

@@ -79,7 +79,7 @@ class ChanceRows:
     ) -> tuple[Solution, Multipliers]:
         """The status by the rules for plain rows, with the bound that the points prove."""
         solution, law = solution_of(self.forms, found, stopping), point.whole.law
-        # The Lagrangian is linear in a costless input, so it has a minimum only if it is flat there.
+        # The Lagrangian is linear in a costless input, so it has a minimum only if flat there.
         bounded = ~self.context.indefinite & ~xp.any(law.costless & (law.slope != 0))
         value = xp.where(bounded & xp.isfinite(bound), bound, -xp.inf)
         certificate = solution.certificate._replace(

@@ -3,7 +3,7 @@
 from ...backend.engine import xp
 from ...backend.linalg import vm
 from ...forms.forms import Forms
-from ...forms.riccati import Sweep
+from ...forms.riccati import sweep
 from ...model.problem import Problem
 from ..accept import row_units
 from ..dual.point import optimality, point_at
@@ -26,8 +26,9 @@ def suits(problem: Problem) -> bool:
     return 0 < row_count(problem) ** 2 * problem.horizon * problem.system.m <= _MOST_OPERATIONS
 
 
-def by_pivots(forms: Forms, shared: Sweep, stopping: Stopping) -> Found:
+def by_pivots(forms: Forms, stopping: Stopping) -> Found:
     """Pivot, and then judge the multipliers by the Riccati recursion's own forward pass."""
+    shared = sweep(forms, xp.zeros(0))
     matrices, at_origin = condense(forms, shared.law)
     (T, m, _), norms = shared.law.K.shape, matrices.norms
     free = at_origin + vm(forms.start.mean, matrices.from_state)

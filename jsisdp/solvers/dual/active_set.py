@@ -32,7 +32,7 @@ def guess(bounds: Bounds, point: Point, hessian: Hessian) -> ActiveSet:
 
 
 class ActiveSetStep:
-    """It brings the active rows to their bounds, to first order, and pins the others' multipliers."""
+    """It brings the active rows to their bounds, to first order, and pins the others."""
 
     def __init__(self, forms: Forms, bounds: Bounds, point: Point, hessian: Hessian):
         self.forms, self.point, self.rows = forms, point, guess(bounds, point, hessian)

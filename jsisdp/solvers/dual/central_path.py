@@ -96,8 +96,8 @@ def first_iterate(bounds: Bounds, scale: Scale) -> Iterate:
 class NewtonEquations:
     """The central path's equations at an iterate, linearised.
 
-    Eliminating the slacks and the two sides leaves (𝓗 + diag(system)) step = rhs, with one unknown for
-    each row. A `target` is the product duals · slacks that the step aims for: zero for the
+    Eliminating the slacks and the two sides leaves (𝓗 + diag(system)) step = rhs, with one unknown
+    for each row. A `target` is the product duals · slacks that the step aims for: zero for the
     predictor, and for the corrector τ less the predictor's second-order term.
     """
 

@@ -8,13 +8,12 @@ from jaxtyping import Array, Bool, Float, Int
 from ...backend import flow
 from ...backend.engine import xp
 from ...forms.forms import Bounds, Forms
-from ...forms.riccati import Sweep
 from ..solution import Solution
 from ..stopping import Stopping
 from .active_set import ActiveSetStep
 from .central_path import Iterate, NewtonEquations, first_iterate
 from .hessian import back_substitute, factorise, hessian_at
-from .point import Optimality, Point, optimality, point_at
+from .point import Optimality, Point, optimality, point_at, shared_sweep
 from .scale import Measures, Scale, measure
 from .verdict import Found, solution_of
 
@@ -24,8 +23,8 @@ Vector = Float[Array, " R"]
 class PlainRows:
     has_cones = False
 
-    def __init__(self, forms: Forms, shared: Sweep | None):
-        self.forms, self.shared = forms, shared
+    def __init__(self, forms: Forms):
+        self.forms, self.shared = forms, shared_sweep(forms)
 
     def start(self, warm: Vector) -> tuple[Vector, Int[Array, ""], Measures]:
         """Nothing is measured until the unconstrained optimum has been found wanting."""

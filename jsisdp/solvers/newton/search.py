@@ -41,13 +41,16 @@ class _State(NamedTuple):
         return self.phase >= Phase.INTERIOR_POINT
 
 
-def search(rows: Rows, warm: Float[Array, " R"] | None, stopping: Stopping) -> tuple[Solution, Any]:
+def search(
+    rows: Rows, warm: Float[Array, " R"], stopping: Stopping, pivots_failed: bool
+) -> tuple[Solution, Any]:
     """The optimum, or else the least-violating point; and what else its derivative needs.
 
-    It tries no multipliers, then `warm` if it has any, and then takes Newton steps. With `None`, an
-    active-set method has failed already, so the interior-point phase comes at once.
+    It tries no multipliers, then `warm` if it has any, and then takes Newton steps. Where pivots
+    have failed, an active set from nothing would too, so the interior-point phase comes at once.
     """
-    trial, steps, known = rows.start(xp.zeros_like(rows.forms.offsets) if warm is None else warm)
+    trial, steps, known = rows.start(warm)
+    at_once = pivots_failed & ~xp.any(warm != 0)
     start = _State(
         phase=xp.minimum(steps, int(Phase.ACTIVE_SET)),
         steps=steps,
@@ -59,7 +62,9 @@ def search(rows: Rows, warm: Float[Array, " R"] | None, stopping: Stopping) -> t
         done=xp.array(False),
     )
     end = flow.while_loop(
-        lambda state: ~state.done, lambda state: _advance(rows, warm, stopping, state), start
+        lambda state: ~state.done,
+        lambda state: _advance(rows, warm, at_once, stopping, state),
+        start,
     )
     (point, error, bound), scale = end.best, end.known.scale
     policy = rows.policy(point)
@@ -87,12 +92,12 @@ def _bounds(rows: Rows, known: Measures, phase: Array) -> Bounds:
     return known.scale.without_redundant(bounds)
 
 
-def _advance(rows: Rows, warm: Array | None, stopping: Stopping, state: _State) -> _State:
+def _advance(rows: Rows, warm: Array, at_once: Array, stopping: Stopping, state: _State) -> _State:
     point = rows.evaluate(state.trial)
     own = rows.optimality(state.known, _bounds(rows, state.known, state.phase), point)
     state = _with_point(rows, stopping, state, point, own)
     ended, done = _ending(rows, stopping, state, point, own)
-    ended = ended | ((warm is None) & ~state.on_path)
+    ended = ended | (at_once & ~state.on_path)
 
     def go_on() -> _State:
         known = rows.measured(state.known, point, state.phase == Phase.UNCONSTRAINED, stopping.tol)
@@ -164,18 +169,18 @@ def _next_path(rows: Rows, stopping: Stopping, state: _State) -> _State:
     )
 
 
-def _step(rows: Rows, warm: Array | None, state: _State, point: Any) -> _State:
+def _step(rows: Rows, warm: Array, state: _State, point: Any) -> _State:
     """The next trial of the same phase: the warm start, a shorter step, or a Newton step."""
     bounds, on_path = _bounds(rows, state.known, state.phase), state.on_path
 
     def warm_start() -> tuple[Any, Any]:
-        return (state.trial if warm is None else rows.trial_at(warm)), state.iterate
+        return rows.trial_at(warm), state.iterate
 
     def shortened() -> tuple[Any, Any]:
         iterate = state.iterate.shortened()
         return iterate.trial, iterate
 
-    is_warm = (state.phase == Phase.UNCONSTRAINED) & (warm is not None and xp.any(warm != 0))
+    is_warm = (state.phase == Phase.UNCONSTRAINED) & xp.any(warm != 0)
     trial, iterate = flow.cond(
         flow.cond(on_path, lambda: rows.gained(bounds, state.iterate, point), lambda: ~is_warm),
         lambda: _newton_step(rows, bounds, state, point),

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from ...backend import flow
 from ...backend.engine import program, xp
 from ...backend.kernel import kernel
-from ...backend.linalg import mm, outer, sandwich
-from ...forms.dynamics import Dynamics
+from ...backend.linalg import outer, sandwich
+from ...forms.dynamics import Dynamics, closed_by
 from ...forms.forms import Forms
 from ...forms.moments import Gains, closing, first_state
 from ...forms.riccati import pull_back
@@ -41,7 +41,7 @@ class Evaluation(NamedTuple):
 def closed_loop(forms: Forms, K: Gains, mean: Float[Array, "T z"]) -> ClosedLoop:
     """For the policy `K`, whose means are known."""
     close = flow.vmap(closing)(K)
-    plant = forms.dynamics.reading(lambda part: flow.vmap(mm)(part, close))
+    plant = closed_by(forms.dynamics, close)
     state = mean[:, : 1 + forms.s]
     return ClosedLoop(plant, outer(state, state), first_state(forms).cov)
 

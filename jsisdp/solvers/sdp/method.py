@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from ... import conic
 from ...backend.engine import xp
+from ...forms.dynamics import as_dense
 from ...forms.forms import Forms
 from ...forms.moments import Moments, row_sizes, row_values
 from ...forms.policy import in_forms
@@ -87,7 +88,7 @@ def _is_at_rest(forms: Forms, guide: Plan, moments: Moments) -> bool:
     """Whether the guide costs nothing and lets no noise in, and so is optimal for every member."""
     if not (guide.ok and guide.cost == 0) or forms.M[:, 0].any():
         return False
-    noise = xp.einsum("tpqz,tz->tpq", forms.dynamics.G, moments.mean)[:-1]
+    noise = xp.einsum("tpqz,tz->tpq", as_dense(forms.dynamics).G, moments.mean)[:-1]
     return not (noise.any() or moments.cov.any())
 
 

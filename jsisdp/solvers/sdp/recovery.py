@@ -6,19 +6,19 @@ from jaxtyping import Array, Float
 from ...backend import flow
 from ...backend.codes import code
 from ...backend.engine import program, xp
-from ...backend.linalg import mv, padded, sandwich
+from ...backend.linalg import mv, padded
 from ...forms.dynamics import Dynamics
 from ...forms.forms import Forms
 from ...forms.moments import (
     Gains,
     Moments,
-    closing,
     expectation,
     first_state,
     means,
     propagate,
     row_sizes,
     row_values,
+    with_input,
 )
 from ...forms.riccati import sweep
 from ...model.ambiguity import Ambiguity, has_vertices, vertices_of
@@ -70,7 +70,7 @@ def _bounds(
 
     def step(cov: Array, stage: tuple[Dynamics, Array, Array, Array, Array]) -> tuple[Array, Array]:
         plant, gain, mean, bound, starts = stage
-        z = Moments(mean, sandwich(closing(gain), cov))
+        z = Moments(mean, with_input(gain, cov))
         room = Room.at(plant, z, bound)
         if has_vertices(ambiguity):
             wide = _widened(room, vertices_of(ambiguity)).left
