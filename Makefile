@@ -17,15 +17,8 @@ $(VENV)/.dev: $(VENV)/.core
 demo: $(VENV)/.core
 	$(BIN)/jsisdp demo --out out/demo
 
-PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
-# The solvers' numerics are tested as users compile them. The rest, whose time is nearly all XLA's,
-# is compiled without optimisation. A plain `pytest` runs everything as users would.
-NUMERICS := tests/control/test_agreement.py tests/control/test_acceptance.py \
-	tests/control/test_known_answers.py tests/loop/test_prepared.py tests/backend/test_kernel.py
-
 test: $(VENV)/.dev
-	$(PYTEST) $(NUMERICS)
-	XLA_FLAGS=--xla_backend_optimization_level=0 $(PYTEST) $(addprefix --ignore=,$(NUMERICS))
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -32,7 +32,7 @@ MEMORY_LIMIT = 8 * 2**30
 
 def require_x64() -> None:
     """Refuse to run in float32. A library must not change its host's JAX configuration."""
-    if not jax.enable_x64.value:
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise InputError(
             "jsisdp needs float64: call jax.config.update('jax_enable_x64', True) at start-up, "
             "or set JAX_ENABLE_X64=1."

@@ -2,6 +2,16 @@ import os
 import tempfile
 
 os.environ["MPLBACKEND"] = "Agg"
+# What is compiled here runs only a few times, so XLA need not optimise it. `test_both_engines.py`
+# has the solvers as users compile them.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+    "--xla_disable_hlo_passes=tree_reduction_rewriter,while-loop-invariant-code-motion,"
+    "simplify-while-loops",
+)
+# Each worker has a core of its own, and threads that wait for another would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The command line keeps compiled programs, and must not do so in the user's own cache.
 _CACHE = tempfile.TemporaryDirectory()
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", _CACHE.name)

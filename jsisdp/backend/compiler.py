@@ -1,6 +1,7 @@
 """How the engine compiles a program, and how it tells that a transform is at work."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +12,10 @@ from ..checks import is_traced
 
 # The package's programs are hundreds of small loops. On a CPU, these options halve XLA's time to
 # compile them, and they run as fast.
-_FOR_SMALL_LOOPS = {
+_FOR_SMALL_LOOPS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,while-loop-invariant-code-motion",
 }
 
 try:
@@ -42,12 +43,14 @@ def compiled(fn: Callable[..., Any], static: tuple, structure: Any) -> Callable[
         return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), results)
 
     of_leaves.__name__ = fn.__name__
-    return jax.jit(of_leaves, compiler_options=_options())
+    chosen = os.environ.get("XLA_FLAGS", "")  # the user's own choices stand
+    options = {name: value for name, value in _options().items() if name not in chosen}
+    return jax.jit(of_leaves, compiler_options=options)
 
 
 @functools.cache
 def _options() -> dict[str, Any]:
-    """Those above, if this device and this release of XLA take them."""
+    """Those for small loops, if this device and this release of XLA take them."""
     if jax.default_backend() != "cpu":
         return {}
     try:

@@ -9,8 +9,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int
 
@@ -27,9 +25,7 @@ def on_any_mesh(fn: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(fn)
     def call(*args: Any, **keywords: Any) -> Any:
-        types = _traced_types((args, keywords))
-        varying = frozenset().union(*(each.manual_axis_type.varying for each in types))
-        explicit = [each.sharding.mesh for each in types if each.sharding.mesh.explicit_axes]
+        varying, explicit = _layout_of((args, keywords))
         if not varying and not explicit:
             return fn(*args, **keywords)
         traced, rest = eqx.partition((args, keywords), lambda x: isinstance(x, jax.core.Tracer))
@@ -43,6 +39,16 @@ def on_any_mesh(fn: Callable[..., Any]) -> Callable[..., Any]:
         return _with_automatic_axes(of_traced, traced, explicit[0])
 
     return call
+
+
+def _layout_of(tree: Any) -> tuple[frozenset[Any], list[Any]]:
+    """The mesh axes over which these values vary, and their meshes that have explicit axes."""
+    try:
+        types = _traced_types(tree)
+        varying = frozenset().union(*(each.manual_axis_type.varying for each in types))
+        return varying, [each.sharding.mesh for each in types if each.sharding.mesh.explicit_axes]
+    except AttributeError:  # a JAX that keeps these elsewhere must still run off a mesh
+        return frozenset(), []
 
 
 def _with_automatic_axes(fn: Callable[[Any], Any], traced: Any, mesh: Any) -> Any:
@@ -92,7 +98,7 @@ def _traced_types(tree: Any) -> list[Any]:
 
 def _declared(tree: Any, axes: frozenset[Any]) -> Any:
     """The same values, with types that say that they vary over exactly these mesh axes."""
-    return jax.tree.map(lambda x: _declare.bind(x, axes=axes), tree)
+    return jax.tree.map(lambda x: _declare().bind(x, axes=axes), tree)
 
 
 def _declared_type(aval: Any, *, axes: frozenset[Any]) -> Any:
@@ -103,12 +109,18 @@ def _declared_type(aval: Any, *, axes: frozenset[Any]) -> Any:
 
 
 def _declare_cotangent(cotangent: Any, x: Any, *, axes: frozenset[Any]) -> list[Any]:
-    return [_declare.bind(cotangent, axes=x.aval.manual_axis_type.varying)]
+    return [_declare().bind(cotangent, axes=x.aval.manual_axis_type.varying)]
 
 
-# The identity, which changes only a type. Unlike `jax.lax.pcast`, its transpose sums nothing.
-_declare = Primitive("jsisdp_declare_varying")
-_declare.def_abstract_eval(_declared_type)
-ad.deflinear2(_declare, _declare_cotangent)
-batching.defvectorized(_declare)
-mlir.register_lowering(_declare, lambda context, x, *, axes: [x])
+@functools.cache
+def _declare() -> Any:
+    """The identity, which changes only a type. Unlike `pcast`, its transpose sums nothing."""
+    from jax.extend.core import Primitive
+    from jax.interpreters import ad, batching, mlir
+
+    declare = Primitive("jsisdp_declare_varying")
+    declare.def_abstract_eval(_declared_type)
+    ad.deflinear2(declare, _declare_cotangent)
+    batching.defvectorized(declare)
+    mlir.register_lowering(declare, lambda context, x, *, axes: [x])
+    return declare

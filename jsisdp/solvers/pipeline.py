@@ -27,7 +27,7 @@ from .stopping import Stopping
 from .task import Host, Run, Task
 
 # The seconds that a whole method takes to compile. Chance rows and balls take up to twice that.
-COMPILE_TIME = 6.0
+COMPILE_TIME = 5.0
 
 
 def _plan(

@@ -103,7 +103,7 @@ def with_dual_residual(task, solution):
 )
 def test_a_method_that_claims_too_much_is_overruled(lie, bound_stands, monkeypatch):
     def run(task):
-        return lie(task, jax.jit(riccati.run)(task._replace(host=None)))
+        return lie(task, riccati.run(task))
 
     monkeypatch.setitem(methods.METHODS, "liar", methods.Method(run, lambda _: True, False))
     problem = integrator([js.Box("input", upper=0.1)], x0=-1.0)

@@ -124,7 +124,7 @@ def member(rng, kind):
 
 
 def exact_loop(problem, rng, kind, steps):
-    """Each step's mean and covariance of (x, u_prev, u), in NumPy, under drawn covariances."""
+    """Each step's mean and covariance of (x, u_prev, u), in NumPy, and its plan's cost."""
     system = jax.device_get(problem.system)
     F = np.block([[system.A, np.zeros((2, 1)), system.B], [np.eye(1, 4, 3)]])
     G = np.pad(
@@ -139,7 +139,7 @@ def exact_loop(problem, rng, kind, steps):
         close = np.vstack([np.eye(3), gains])
         z = np.r_[mean, plan.u0 + gains @ (mean - np.r_[plan.mean[0], plan.last_input.mean[0]])]
         Z, W = close @ cov @ close.T, member(rng, kind)
-        yield z, Z
+        yield z, Z, plan.cost
         kicks = G @ z + np.pad(system.E, ((0, 0), (0, 1)))
         mean = F @ z + np.r_[system.c, 0]
         cov = F @ Z @ F.T + kicks.T @ W @ kicks + np.einsum("jk,jab,bc,kdc->ad", W, G, Z, G)
@@ -149,7 +149,7 @@ def exact_loop(problem, rng, kind, steps):
 def test_whenever_it_holds_the_loop_keeps_its_promises(kind):
     held = []
 
-    @settings(max_examples=16 if kind == "scaled" else 30)
+    @settings(max_examples=30)
     @given(seed=st.integers(0, 2**32 - 1))
     def check(seed):
         rng = np.random.default_rng(seed)
@@ -169,8 +169,9 @@ def test_whenever_it_holds_the_loop_keeps_its_promises(kind):
             np.diag([*np.diag(problem.cost.Q), 0, 1]),
             np.r_[problem.cost.x_ref, 0, problem.cost.u_ref],
         )
-        costs = []
-        for t, (z, Z) in enumerate(exact_loop(proved, rng, kind, 30)):
+        costs, planned = [], []
+        for t, (z, Z, cost_to_go) in enumerate(exact_loop(proved, rng, kind, 40)):
+            planned.append(cost_to_go)
             costs.append((z - reference) @ weight @ (z - reference) + (weight * Z).sum())
             for row in problem.constraints[: 2 + (t > 0 or kind == "ball")]:
                 v, V, f = picks[row.on] @ z, picks[row.on] @ Z @ picks[row.on].T, np.asarray(row.f)
@@ -183,6 +184,9 @@ def test_whenever_it_holds_the_loop_keeps_its_promises(kind):
         # The theorem's form for n steps: the first plan's cost, and the average for each step.
         allowed = js.solve(proved).cost + found.average_cost * np.arange(1, len(costs) + 1)
         assert np.all(np.cumsum(costs) <= allowed * (1 + 1e-6))
+        # It holds from any step on, so a slow tail cannot hide behind the first plan's cost.
+        remaining, steps_left = np.cumsum(costs[::-1])[::-1], np.arange(len(costs), 0, -1)
+        assert np.all(remaining <= (planned + found.average_cost * steps_left) * (1 + 1e-6))
 
     check()
     assert held.count(True) >= 2 and held.count(False) >= 2

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jsisdp as js
+from jsisdp.backend.engine import never_compiling
 from jsisdp.solvers.sdp import exchange, lmi
 from tests import reference
 
@@ -176,10 +177,11 @@ def test_the_ascent_raises_the_regimes_bound_above_any_one_regime():
     assert plan.lower_bound > 1.005 * max(each)
 
 
-@pytest.mark.parametrize("setting", [{"solver": "CLARABEL"}, {"stop": js.sip.Stop(60)}])
-def test_a_conic_methods_setting_still_gets_that_method(setting):
-    problem, plan = solved("frobenius")
-    assert js.solve(problem, **setting).cost == plan.cost
+def test_a_conic_methods_setting_still_gets_that_method():
+    problem, _ = solved("frobenius")
+    settings = {"method": "exchange"}, {"solver": "CLARABEL"}, {"stop": js.sip.Stop(60)}
+    with never_compiling(True):  # a change of engine would change the last digits
+        assert len({float(js.solve(problem, **setting).cost) for setting in settings}) == 1
 
 
 def test_the_exchange_is_solved_on_ordinary_balls():

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import jsisdp as js
 from experiments.random_problems import SHAPES, draw
 from jsisdp.solvers import pipeline
+from tests.engines import compiling
 
 
 def outputs(problem):
@@ -73,7 +74,9 @@ def test_a_sweep_over_whole_problems_is_one_call(paper):
 
 
 def test_new_numbers_never_recompile(paper, monkeypatch):
-    js.solve(paper)
+    with compiling():
+        js.solve(paper)
+        js.solve(paper, max_iterations=150)
     monkeypatch.setattr(pipeline, "require_room", lambda _: pytest.fail("traced again"))
     wall = js.Constraint("state", f=np.float32([1, 2]), upper=np.inf, name="wall")
     other = paper.replace(constraints=[wall, paper.constraints[1]], ambiguity=js.Scaled(1, 2))

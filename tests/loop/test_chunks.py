@@ -81,12 +81,11 @@ def test_dask_even_when_a_worker_dies(tmp_path):
             os._exit(1)
         return jax.random.normal(key, shape)
 
-    problem = PAPER.replace(constraints=[js.Box("input", -1, 1)])
     with pools.dask() as executor:
         how = {"steps": 3, "paths": 4, "noise": fatal_once, "chunk": 2}
-        remote = js.simulate(problem, None, KEY, executor=executor, **how)
+        remote = js.simulate(PAPER, None, KEY, executor=executor, **how)
     assert flag.exists()
-    same(remote, js.simulate(problem, None, KEY, **how))
+    same(remote, js.simulate(PAPER, None, KEY, **how))
 
 
 @pytest.mark.parametrize("first_lost", [0, 34])

@@ -24,7 +24,8 @@ UNARY = {name: getattr(lax, name) for name in NAMES.split()} | {
     "tests": lambda a: jnp.isfinite(1 / a) + 2.0 * jnp.isnan(jnp.sqrt(a)),
     "softplus": jax.nn.softplus,
     "relu": jax.nn.relu,
-    "sinc": lambda a: jnp.where(a == 0, 1, jnp.sin(a) / a),
+    "sinc": jnp.sinc,
+    "a guarded quotient": lambda a: jnp.where(a == 0, 1, jnp.sin(a) / a),
     "a guarded root": lambda a: jnp.where(a > 0, jnp.sqrt(a), 0),
     "a polynomial": lambda a: jnp.polyval(jnp.array([1.0, -2, 0, 0.5]), a),
 }
