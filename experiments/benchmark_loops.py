@@ -1,13 +1,12 @@
-"""Closed loops with linear constraints, beside the QP solvers; and the time to a first answer."""
+"""Closed loops with linear constraints, beside the QP solvers."""
 
-import tempfile
 import time
 
 import condensed_qp
 import jax
 import numpy as np
 import plants
-from timing import alone, timed
+from timing import QUICK, alone, timed
 
 import jsisdp as js
 
@@ -19,7 +18,7 @@ AGREEMENT = {"js.step": 1e-6, "DAQP": 1e-5, "PIQP": 1e-3, "OSQP": 1e-2}
 
 
 def stepper(problem):
-    controller = js.start(problem)
+    controller = js.start(problem, compile=not QUICK)
 
     def control(x):
         nonlocal controller
@@ -93,25 +92,10 @@ def loop_row(folder, name, problem, quick):
     return row | {"inaccurate": " ".join(sorted(set(times) - {*agreeing, "js.simulate"}))}
 
 
-def first_solve(folder, name, cache):
-    """In a process that has only built the problem. An empty cache also has to be written."""
-    js.cache(cache)
-    problem = plants.load(folder)[name]
-    start = time.perf_counter()
-    assert js.solve(problem).ok
-    return time.perf_counter() - start
-
-
-def first_answers(folder, name):
-    with tempfile.TemporaryDirectory() as cache:
-        (cold, _), (warm, _) = (alone(first_solve, folder, name, cache) for _ in range(2))
-    return {"first solve (s)": cold, "cached (s)": warm}
-
-
 def rows(folder, quick):
     found = []
     for name, problem in list(plants.load(folder).items())[: 1 if quick else None]:
-        found.append(loop_row(folder, name, problem, quick) | first_answers(folder, name))
+        found.append(loop_row(folder, name, problem, quick))
     figures = [key for key, value in found[0].items() if isinstance(value, float)]
     means = {key: float(np.exp(np.mean(np.log([row[key] for row in found])))) for key in figures}
     return [*found, {"plant": "geometric mean"} | means]

@@ -49,18 +49,14 @@ def example_rows(example, quick):
     agree(js.solve(example).cost, cost)
     rows.append(row("the same", "", ours, '"sdp"', theirs))
 
+    jitted, sdp = jax.jit(js.solve), rows[0]["its (ms)"] / 1e3
+    _, first, ours = timed(lambda: jitted(example).cost.block_until_ready())
+    rows.append(row("the same, under the user's jit", first, ours, "the SDP", sdp))
+
     starts = np.asarray(example.x0) * np.random.default_rng(0).uniform(0.97, 1.03, (256, 2))
     batch = jax.jit(jax.vmap(lambda x0: js.solve(example, x0).cost))
     _, first, ours = timed(lambda: batch(starts).block_until_ready())
-    rows.append(
-        row(
-            "the same, one of 256 under vmap",
-            first,
-            ours / 256,
-            "the SDP",
-            rows[0]["its (ms)"] / 1e3,
-        )
-    )
+    rows.append(row("the same, one of 256 under vmap", first, ours / 256, "the SDP", sdp))
 
     paths, key = 8 if quick else 256, jax.random.key(0)
     runs, first, ours = timed(

@@ -2,10 +2,12 @@
 
 Each "riccati" plan is evaluated afresh, its duality gap is checked, and it is compared with "sdp".
 A problem counts as feasible if a witness policy meets its bounds, or if either method solves it.
+Some are solved on both engines.
 Closed loops follow, in which every step is compared with a solve from nothing.
 """
 
 import collections
+import math
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
@@ -15,12 +17,14 @@ import stress_loops
 from chance_problems import draw_with_risks
 from common import options, report
 from random_problems import KINDS, SHAPES, draw
+from timing import QUICK
 
 import jsisdp as js
+from jsisdp.backend.engine import foreseeing
 
 AGREEMENT = 1e-5
 PROBLEMS, LOOPS = 10_000, 180
-RISKY_EVERY = 11  # coprime with the number of kinds, so that every kind gets risks
+RISKY_EVERY, COMPARED_EVERY = 11, 7  # coprime with the number of kinds, so that each gets its turn
 
 
 def excess(problem, plan):
@@ -34,6 +38,20 @@ def excess(problem, plan):
     ]
     sizes = np.maximum(np.abs(exact.values).max(axis=0), bounds) + 1e-300
     return float(exact.cost), (np.asarray(exact.excess) / sizes)[:, hard].max()
+
+
+def on_both_engines(problem):
+    """Near the edge of `tol`, round-off may leave one engine with no verdict."""
+    with jax.disable_jit():
+        plain = js.solve(problem)
+    with foreseeing(0 if QUICK else math.inf):
+        compiled = js.solve(problem)
+    statuses = {js.Status(int(plan.status)) for plan in (plain, compiled)}
+    if plain.ok and compiled.ok and abs(plain.cost - compiled.cost) > AGREEMENT * abs(plain.cost):
+        return {"on both engines", "engines differ"}
+    if statuses == {js.Status.SOLVED, js.Status.INFEASIBLE}:
+        return {"on both engines", "engines differ"}
+    return {"on both engines", *["one engine undecided"] * (len(statuses) > 1)}
 
 
 def verdicts(problem, witnessed, risky):
@@ -63,9 +81,11 @@ def tally(shape, seeds):
     for seed in seeds:
         kind = KINDS[seed % len(KINDS)]
         risky = seed % RISKY_EVERY == 0
-        found = verdicts(*(draw_with_risks if risky else draw)(seed, shape, kind), risky)
+        problem, witnessed = (draw_with_risks if risky else draw)(seed, shape, kind)
+        found = on_both_engines(problem) if seed % COMPARED_EVERY == 0 else set()
+        found |= verdicts(problem, witnessed, risky)
         counts["with risks" if risky else kind].update(found)
-        if found - {"problems", "feasible", "solved", "infeasible"}:
+        if found - {"problems", "feasible", "solved", "infeasible", "on both engines"}:
             print(f"seed {seed}, {kind}, {shape}: {sorted(found - {'problems'})}", flush=True)
     return counts
 
@@ -87,12 +107,14 @@ def main():
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         solves, steps = zip(*pool.map(both, shapes, problems, loops), strict=True)
     always = ["problems", "feasible", "solved", "infeasible", "wrong", "costs differ", "disputed"]
+    always += ["on both engines", "engines differ", "one engine undecided"]
     rows = table(solves, always)
     loop_rows = table(steps, ["steps", "solved", "by pivots", "inputs differ", "disputed"])
     report(given.out / "stress.json", rows)
     report(given.out / "stress_loops.json", loop_rows)
     shares = [row["solved"] / row["feasible"] for row in rows[:-1] if row["kind"] != "with risks"]
-    if rows[-1]["wrong"] or loop_rows[-1]["inputs differ"] or np.mean(shares) < 0.999:
+    wrong = rows[-1]["wrong"] + rows[-1]["engines differ"]
+    if wrong or loop_rows[-1]["inputs differ"] or np.mean(shares) < 0.999:
         raise SystemExit("A wrong answer was called solved, or too few without risks were solved.")
 
 

@@ -1,5 +1,6 @@
 """How the benchmark measures, checks and records one piece of work."""
 
+import math
 import multiprocessing
 import sys
 import time
@@ -10,18 +11,23 @@ import jax
 import numpy as np
 
 import jsisdp as js
+from jsisdp.backend.engine import foreseeing
 
 # A quick run only shows that the benchmark works, so it repeats no call more than it must.
 QUICK = "--quick" in sys.argv
 
 
 def timed(call, seconds=2.0):
-    """The result, the first call's time, and the median of those that follow for `seconds`."""
+    """The result, the first call's time, and the median of those that follow for `seconds`.
+
+    Some hundreds of calls would have jsisdp compile. Here it is told to at the first.
+    """
     times = []
     while len(times) < 2 or (sum(times[1:]) < seconds and not QUICK):
-        start = time.perf_counter()
-        result = call()
-        times.append(time.perf_counter() - start)
+        with foreseeing(0 if times or QUICK else math.inf):
+            start = time.perf_counter()
+            result = call()
+            times.append(time.perf_counter() - start)
     return result, times[0], float(np.median(times[1:]))
 
 
@@ -37,7 +43,7 @@ def agree(ours, theirs, accurate=True):
 
 def row(work, first, ours, against, theirs):
     print(f"{work}: {theirs / ours:.4g} times as fast as {against}", flush=True)
-    figures = {"first call (s)": first, "jsisdp (ms)": 1e3 * ours, "against": against}
+    figures = {"compiling (s)": first, "jsisdp (ms)": 1e3 * ours, "against": against}
     return {"work": work} | figures | {"its (ms)": 1e3 * theirs, "ratio": theirs / ours}
 
 

@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -17,12 +18,20 @@ _CACHE = tempfile.TemporaryDirectory()
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", _CACHE.name)
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.15")
 
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # they only slow XLA down here
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # each new process would compile the package again
+
 import jax  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 from hypothesis.internal.conjecture import providers  # noqa: E402
 
 import jsisdp as js  # noqa: E402
+from jsisdp.backend import engine  # noqa: E402
+
+# Unoptimised, a program compiles in a third of the time, and so pays that much sooner.
+engine._SECONDS_A_CALL *= 3
+gc.set_threshold(50_000)  # tracing makes many objects, and little garbage
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

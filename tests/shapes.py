@@ -81,7 +81,7 @@ def control(js):
     ball = problem.replace(
         ambiguity=js.Gelbrich(np.eye(q), 0.1), cost=js.Cost(np.eye(d), np.eye(m)), constraints=()
     )
-    js.solve(ball, max_iterations=2)
+    jax.eval_shape(lambda: js.solve(ball))
     js.fit(rng.normal(size=(40, q)), kind="gelbrich", covariance="shrunk", draws=50)
     js.identify(rng.normal(size=(901, d)), rng.normal(size=(900, m)), noisy_A=False)
     channels = js.System.from_channels(A, B, np.ones((d, 5)), np.ones((5, d)), mix=np.ones((5, q)))
@@ -102,6 +102,8 @@ def semi_infinite(js):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    import jsisdp.backend.flow  # it has no shapes, and every operation goes through it
+
     with install_import_hook("jsisdp", "__main__.checked"):
         import jsisdp
 

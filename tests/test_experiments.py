@@ -41,6 +41,7 @@ def check_benchmark(rows, folder):
     assert len({row["against"] for row in compared}) >= 4
     for row in compared:
         assert row["ratio"] == pytest.approx(row["its (ms)"] / row["jsisdp (ms)"])
+    assert json.loads((folder / "benchmark_first.json").read_text())[0]["outcome"] == "solved"
     plant, _ = json.loads((folder / "benchmark_loops.json").read_text())
     assert plant["failed steps"] == 0 and "DAQP" not in plant["inaccurate"]
 

@@ -52,7 +52,7 @@ _FORESEEN = contextvars.ContextVar("foreseen", default=0.0)
 
 
 class _Arrays:
-    def __getattribute__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Any:
         if (run := _RUN.get()) is None:
             return getattr(jnp, name)
         run.calls += 1
@@ -78,10 +78,7 @@ def on_numpy() -> bool:
 
 @contextlib.contextmanager
 def foreseeing(seconds: float) -> Iterator[None]:
-    """Programs called within count on this much more time on NumPy, and so compile sooner.
-
-    With infinity they compile at once.
-    """
+    """Programs called within compile at once, if that takes less than this time on NumPy."""
     token = _FORESEEN.set(seconds if _FORESEEN.get() > -math.inf else -math.inf)
     try:
         yield
@@ -128,7 +125,7 @@ def program(static: int = 0, *, compile_time: float = 1.0) -> Callable[[Callable
 
             barred = _CONFIG.jax_disable_jit or (caller and tracing())
             if barred or not shape.compiled:
-                left = math.inf if barred else compile_time - shape.spent - _FORESEEN.get()
+                left = math.inf if barred else _time_left(shape, compile_time)
                 run = _Run(left / _SECONDS_A_CALL)
                 with contextlib.suppress(_WorthCompiling):
                     if left > 0:
@@ -142,6 +139,13 @@ def program(static: int = 0, *, compile_time: float = 1.0) -> Callable[[Callable
         return call
 
     return decorate
+
+
+def _time_left(shape: _Shape, compile_time: float) -> float:
+    """How much longer this shape may run on NumPy."""
+    if (foreseen := _FORESEEN.get()) == -math.inf:
+        return math.inf
+    return 0 if foreseen >= compile_time else compile_time - shape.spent
 
 
 def on_host(fn: Callable[..., Any], *args: Any) -> Any:

@@ -35,6 +35,7 @@ def solve(
             problem, state(x0), method=method, tol=tol, max_iterations=max_iterations,
             solver=solver, key=jax.random.key(seed), progress=not verbose, verbose=verbose,
         )  # fmt: skip
+    plan = jax.device_get(plan)  # JAX would compile each operation of the report
     status = js.Status(int(plan.status))
     if out is not None:
         js.save(out / "plan.npz", plan)

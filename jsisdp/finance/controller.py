@@ -1,11 +1,13 @@
 """One period of a tracking controller: plan from the weights held, and make the first trade."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..backend.engine import foreseeing
 from ..solvers.arguments import checked_start
 from ..solvers.methods import checked_options
 from ..solvers.pipeline import plan_from
@@ -49,7 +51,9 @@ def first_trade(
         in_use=np.arange(size) < n,
     )
     warm = Warm(np.pad(multipliers, ((0, 0), (0, size + 1 - n))), None)
-    plan = plan_from(problem, *checked_start(problem, None), warm, checked_options(problem, {}))
+    # A back-test repeats this solve, and its past must not depend on when the engine changed.
+    with foreseeing(math.inf):
+        plan = plan_from(problem, *checked_start(problem, None), warm, checked_options(problem, {}))
     if not plan.ok:
         return Trade(None, np.zeros_like(multipliers))
     # The solver keeps the constraints to its tolerance, and the weights must keep them exactly.

@@ -23,8 +23,8 @@ from .paths import Loop, by_any_planner, by_pivots_alone, by_traceable_method, l
 from .runs import Runs, checked_paths, first_paths, joined_runs
 from .scenario import Scenario, checked_scenario
 
-# The least that a step takes on NumPy, in seconds.
-_STEP_ON_NUMPY = 1e-3
+# The least that a step takes on NumPy, in seconds; and how often a simulation is likely to be run.
+_STEP_ON_NUMPY, _LIKELY_RUNS = 1.5e-3, 3
 # Rough costs of a compiled step: what any takes, and each operation of a Riccati recursion.
 _STEP_OVERHEAD, _OPERATION = 2e-5, 1e-9
 # A predicted step is about this many times cheaper, since all the paths share its plan.
@@ -84,7 +84,7 @@ def simulate(
     traceable, traced = METHODS[settled.method].traceable, is_traced(scenario, options)
     if traced and not traceable:
         raise InputError("method: only 'riccati' and 'saddle' can be traced by jit, vmap and grad.")
-    seconds = paths * scenario.steps * _STEP_ON_NUMPY * traceable
+    seconds = _LIKELY_RUNS * paths * scenario.steps * _STEP_ON_NUMPY if traceable else 0
     with foreseeing(seconds):
         loop = loop_of(restart, traceable and not settled.verbose, scenario, settled.stopping)
     job = _Job(loop, rules, options, seconds)

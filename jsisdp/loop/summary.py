@@ -49,11 +49,11 @@ class Summary(eqx.Module):
 class Stage(NamedTuple):
     """One step of many paths."""
 
-    time: Int[Array, ""]
-    x: Float[Array, "d paths"]
-    u: Float[Array, "m paths"]
-    memory: Float[Array, "remembered paths"]
-    x0: Float[Array, "d paths"]
+    time: Int[Array, "*steps"]
+    x: Float[Array, "*steps d paths"]
+    u: Float[Array, "*steps m paths"]
+    memory: Float[Array, "*steps remembered paths"]
+    x0: Float[Array, "*steps d paths"]
 
 
 class Statistics(NamedTuple):

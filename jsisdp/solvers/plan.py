@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..backend.codes import code
 from ..backend.derivatives import zeros_of
-from ..backend.engine import xp
+from ..backend.engine import on_host, xp
 from ..backend.indexing import scattered, take
 from ..backend.linalg import ratio
 from ..backend.part import Part, replaced
@@ -96,7 +96,7 @@ class Plan(HasStatus, Part):
     @property
     def policy(self) -> Policy:
         """The whole feedback law, with that on the last input if there is any."""
-        gains, mean, _ = whole_state(self)
+        gains, mean, _ = on_host(whole_state, self)
         return Policy(gains, self.feedforward, mean[:-1])
 
     @property

@@ -33,8 +33,9 @@ _MOST_ROUNDS = 16
 # If the cost has fallen this many times further than in the first round, it has no floor.
 _ENDLESS_FALL = 1e10
 
-# From forms and multipliers to start from, a solution and whatever else its derivative needs.
-Solver = Callable[[Forms, Float[Array, " R"]], tuple[Solution, Any]]
+# From forms, multipliers to start from and whether it is the first round: a solution, and whatever
+# else its derivative needs.
+Solver = Callable[[Forms, Float[Array, " R"], Bool[Array, ""]], tuple[Solution, Any]]
 
 
 class _State(NamedTuple):
@@ -60,7 +61,7 @@ def solve(
         term, multipliers = flow.cond(
             state.rounds == 0, lambda: first_round, lambda: kernel(_next_round)(state)
         )
-        found, extra = solver(forms.replace(M=forms.M + term), multipliers)
+        found, extra = solver(forms.replace(M=forms.M + term), multipliers, state.rounds == 0)
         state = state._replace(extra=extra, term=term)
         return flow.cond(
             (state.rounds == 0) & (found.status != Status.SINGULAR),

@@ -10,6 +10,7 @@ from ..backend.derivatives import custom_jvp, zero_tangent
 from ..backend.engine import program, xp
 from ..backend.kernel import kernel
 from ..forms.forms import Forms
+from ..status import Status
 from . import proximal
 from .chance.derivative import solution_change as chance_change
 from .chance.point import Multipliers, signed
@@ -51,22 +52,20 @@ def _solve(
     if not pivoting:
         return by_newton()
     found = cold.by_pivots(forms, stopping)
-    return flow.cond(
-        found.error <= stopping.tol,
-        lambda: (kernel(solution_of)(forms, found, stopping), None, xp.zeros_like(forms.M)),
-        by_newton,
-    )
+    solution = kernel(solution_of)(forms, found, stopping)
+    solved = solution.status == Status.SOLVED
+    return flow.cond(solved, lambda: (solution, None, xp.zeros_like(forms.M)), by_newton)
 
 
 def _by_newton(
-    pivots_failed: bool, stopping: Stopping, forms: Forms, warm: Array
+    pivoting: bool, stopping: Stopping, forms: Forms, warm: Array, is_first: Array
 ) -> tuple[Solution, Multipliers | None]:
     if warm.size == 0:
         point, steps = point_at(forms, warm), xp.zeros((), xp.int32)
         found = Found(point, xp.zeros(()), warm, steps, infeasible=xp.array(False))
         return solution_of(forms, found, stopping), None
     rows = ChanceRows(forms, stopping.tol) if forms.layout.chances else PlainRows(forms)
-    return search(rows, admissible(forms.bounds, warm), stopping, pivots_failed)
+    return search(rows, admissible(forms.bounds, warm), stopping, pivoting & is_first)
 
 
 @_solve.defjvp

@@ -51,7 +51,7 @@ BOTH_VERDICTS = {js.Status.SOLVED, js.Status.INFEASIBLE}
 
 @pytest.mark.parametrize("shape", SHAPES[:2], ids=["newton", "pivots"])
 def test_on_the_stress_problems(shape):
-    problems = [draw(seed, shape, KINDS[seed % 5]).problem for seed in range(25)]
+    problems = [draw(seed, shape, KINDS[seed % 5]).problem for seed in range(40)]
     assert statuses_of(problems) == BOTH_VERDICTS
 
 

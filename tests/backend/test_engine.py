@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jsisdp as js
-from jsisdp.backend import flow
+from jsisdp.backend import engine, flow
 from jsisdp.backend.engine import on_host, on_numpy, program, xp
 from jsisdp.backend.indexing import entry, gather
 from tests.engines import compilations, compiling
@@ -32,7 +32,7 @@ def counting(compile_time):
 
 
 def test_a_shape_is_compiled_once_it_has_been_used_enough_and_no_other_is():
-    add, engines = counting(0.01)
+    add, engines = counting(1000 * engine._SECONDS_A_CALL)
     results = [add(np.zeros(2), np.int64(10)) for _ in range(200)]
     assert all(isinstance(x, jax.Array) and x.tolist() == [10, 10] for x in results)
     assert engines[:50] == ["numpy"] * 50 and engines[-1] == "jax" and engines.count("jax") == 1
@@ -180,7 +180,7 @@ WITHOUT_INTERNALS = """
 import jax, jax.extend.core, jax.experimental.xla_metadata
 jax.config.update("jax_enable_x64", True)
 del jax.extend.core.get_opaque_trace_state, jax.experimental.xla_metadata.set_xla_metadata
-del jax.extend.core.Primitive, jax.core.eval_jaxpr
+del jax.extend.core.unmapped_aval, jax.core.eval_context
 import jsisdp as js
 
 problem = js.Problem(js.System(1, 1), js.Cost(1, 1, 1), horizon=1)

@@ -84,10 +84,12 @@ def loops_outside_kernels(fn, *args):
 
 
 def test_the_real_solver_compiles_as_kernels(paper):
-    """One `@` in place of `mm`, anywhere in the solver, leaves its loops outside."""
+    """One `@` in place of `mm`, anywhere in the solver, leaves its loops outside.
+
+    Beside the pivots' library products, the loop of proximal rounds may be there.
+    """
     linear = paper.replace(constraints=[js.Box("input", -1, 1), js.Box("rate", -1, 1, penalty=9)])
-    for problem in (paper, linear):
-        assert loops_outside_kernels(js.solve, problem) == 0
+    assert [loops_outside_kernels(js.solve, problem) for problem in (paper, linear)] == [0, 1]
 
 
 def test_the_pivots_are_one_kernel_even_with_many_rows(paper):

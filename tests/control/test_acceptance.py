@@ -82,7 +82,8 @@ def test_data_changed_behind_the_constructors_are_checked(paper, method):
 
 def shifted(by):
     def lie(task, solution):
-        K = solution.K.at[0, 0, 0].add(by)
+        K = np.array(solution.K)
+        K[0, 0, 0] += by
         return solution._replace(K=K, moments=propagate(task.forms, K))
 
     return lie

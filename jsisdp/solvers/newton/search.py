@@ -42,15 +42,14 @@ class _State(NamedTuple):
 
 
 def search(
-    rows: Rows, warm: Float[Array, " R"], stopping: Stopping, pivots_failed: bool
+    rows: Rows, warm: Float[Array, " R"], stopping: Stopping, pivots_failed: Bool[Array, ""]
 ) -> tuple[Solution, Any]:
     """The optimum, or else the least-violating point; and what else its derivative needs.
 
     It tries no multipliers, then `warm` if it has any, and then takes Newton steps. Where pivots
-    have failed, an active set from nothing would too, so the interior-point phase comes at once.
+    have failed, the active-set phase would too, so the interior-point phase comes at once.
     """
     trial, steps, known = rows.start(warm)
-    at_once = pivots_failed & ~xp.any(warm != 0)
     start = _State(
         phase=xp.minimum(steps, int(Phase.ACTIVE_SET)),
         steps=steps,
@@ -63,7 +62,7 @@ def search(
     )
     end = flow.while_loop(
         lambda state: ~state.done,
-        lambda state: _advance(rows, warm, at_once, stopping, state),
+        lambda state: _advance(rows, warm, pivots_failed, stopping, state),
         start,
     )
     (point, error, bound), scale = end.best, end.known.scale
@@ -92,12 +91,14 @@ def _bounds(rows: Rows, known: Measures, phase: Array) -> Bounds:
     return known.scale.without_redundant(bounds)
 
 
-def _advance(rows: Rows, warm: Array, at_once: Array, stopping: Stopping, state: _State) -> _State:
+def _advance(
+    rows: Rows, warm: Array, pivots_failed: Array, stopping: Stopping, state: _State
+) -> _State:
     point = rows.evaluate(state.trial)
     own = rows.optimality(state.known, _bounds(rows, state.known, state.phase), point)
     state = _with_point(rows, stopping, state, point, own)
     ended, done = _ending(rows, stopping, state, point, own)
-    ended = ended | (at_once & ~state.on_path)
+    ended = ended | (pivots_failed & ~state.on_path)
 
     def go_on() -> _State:
         known = rows.measured(state.known, point, state.phase == Phase.UNCONSTRAINED, stopping.tol)

@@ -32,10 +32,10 @@ class ClosedLoop(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    spread: Float[Array, ""]
-    gradient: Sequence  # M
-    second: StateForms  # X_t
-    to_go: StateForms  # P_t+1
+    spread: Float[Array, "*terms"]
+    gradient: Float[Array, "*terms T q q"]  # M
+    second: Float[Array, "*terms T p p"]  # X_t
+    to_go: Float[Array, "*terms T p p"]  # P_t+1
 
 
 def closed_loop(forms: Forms, K: Gains, mean: Float[Array, "T z"]) -> ClosedLoop:

@@ -90,7 +90,7 @@ class RowConstraints:
         for stage, rows, signs, parameter, prices in self._groups:
             terms = coefficients[rows][:, columns[stage]]
             bound = np.where(signs > 0, upper[rows], lower[rows])
-            terms[:, 0] -= np.clip(bound, -_FAR, _FAR)
+            terms[:, 0] = terms[:, 0] - np.clip(bound, -_FAR, _FAR)
             shrink = 1 / np.maximum(abs(terms[:, 0]), 1)
             terms[abs(bound) >= _FAR, 1:] = 0
             parameter.value = (signs * shrink)[:, None] * terms
