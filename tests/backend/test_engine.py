@@ -177,7 +177,7 @@ def test_no_code_for_both_engines_updates_an_array_in_place():
 
 
 WITHOUT_INTERNALS = """
-import jax, jax.extend.core, jax.experimental.xla_metadata
+import equinox, jax, jax.extend.core, jax.experimental.xla_metadata
 jax.config.update("jax_enable_x64", True)
 del jax.extend.core.get_opaque_trace_state, jax.experimental.xla_metadata.set_xla_metadata
 del jax.extend.core.unmapped_aval, jax.core.eval_context

@@ -61,6 +61,11 @@ static int project_either(double *input, const double *last_input, int with_rate
 
 static void keep_within_limits(double *input, const double *last_input)
 {
+    /* A plan holds an input at its bound only to the solver's accuracy. */
+    for (int i = 0; i < INPUTS; ++i) {
+        if (fabs(input[i] - INPUT_LOWER[i]) < ACCURACY * fabs(input[i])) input[i] = INPUT_LOWER[i];
+        if (fabs(input[i] - INPUT_UPPER[i]) < ACCURACY * fabs(input[i])) input[i] = INPUT_UPPER[i];
+    }
 #if COUPLED_LIMITS
     if (!project_either(input, last_input, 1)) {
         clip(input, last_input, RATE_LOWER, RATE_UPPER);

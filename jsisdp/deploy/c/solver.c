@@ -40,7 +40,7 @@ typedef struct {
 } program;
 
 /* Four sums in turn, so that the processor need not wait for each addition. */
-static double dot(const double *a, const double *b, int length)
+static inline double dot(const double *a, const double *b, int length)
 {
     double sums[4] = {0, 0, 0, 0};
     int i = 0;
@@ -137,6 +137,7 @@ static double find_point(const program *p)
     double total = 0;
     fill(p->point, 0, p->variables);
     for (int row = 0; row < p->rows; ++row) {
+        if (p->sides[row] == 0) continue;
         add_scaled(p->point, p->multipliers[row], p->V + p->starts[row], length_of(p, row));
         total += fabs(p->multipliers[row]);
     }
@@ -144,7 +145,7 @@ static double find_point(const program *p)
 }
 
 /* How far a row is above where its multiplier wants it. Total is what find_point returned. */
-static double error_of(const program *p, int row, double total)
+static inline double error_of(const program *p, int row, double total)
 {
     double value = p->free_values[row], lower = p->lower[row], upper = p->upper[row];
     if (total != 0) value -= dot(p->V + p->starts[row], p->point, length_of(p, row));
@@ -155,26 +156,25 @@ static double error_of(const program *p, int row, double total)
 /* Whether that error calls for a step. A soft row whose multiplier is at its penalty just pays. */
 static int is_off(const program *p, int row, double error, double total)
 {
-    double bound, share = length_of(p, row) ? ACCURACY : FIXED_ROW_ACCURACY;
-    if (error == 0) return 0;
+    double lower = fabs(p->lower[row]), upper = fabs(p->upper[row]);
+    double room = (length_of(p, row) ? ACCURACY : FIXED_ROW_ACCURACY) * (lower < upper ? lower : upper);
     if (!p->is_held[row] && (error > 0 ? 1 : -1) * p->multipliers[row] >= p->penalties[row])
         return 0;
-    bound = fmin(fabs(p->lower[row]), fabs(p->upper[row]));
-    return !(fabs(error) <= share * bound + ROUND_OFF * (fabs(p->free_values[row]) + total));
+    return !(fabs(error) <= room + ROUND_OFF * (fabs(p->free_values[row]) + total));
 }
 
 /* The row to bring to its bound, or -1. One that is part of the way in goes before the worst. */
 static int entering_row(const program *p, double total)
 {
+    /* No row is longer than one, so none is further than this from its free value. */
+    double reach = sqrt(dot(p->point, p->point, p->variables)), largest = 0;
     int worst = -1;
-    double largest = 0;
     for (int row = 0; row < p->rows; ++row) {
-        double size = fabs(p->multipliers[row]);
-        if (!p->is_held[row] && size > 0 && size < p->penalties[row])
-            if (is_off(p, row, error_of(p, row, total), total)) return row;
-    }
-    for (int row = 0; row < p->rows; ++row) {
-        double error = p->is_held[row] ? 0 : error_of(p, row, total);
+        double value = p->free_values[row], size = fabs(p->multipliers[row]), error;
+        int is_clear = value + reach <= p->upper[row] && value - reach >= p->lower[row];
+        if (p->sides[row] == 0 ? is_clear : p->is_held[row]) continue;
+        error = error_of(p, row, total);
+        if (size > 0 && size < p->penalties[row] && is_off(p, row, error, total)) return row;
         if (fabs(error) > largest && is_off(p, row, error, total))
             largest = fabs(error), worst = row;
     }
