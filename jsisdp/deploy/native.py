@@ -21,7 +21,10 @@ from ..status import InputError, Status
 from .export import checked_data, sources, state_bytes
 
 _FLAGS = ("-std=c99", "-O3", "-shared", "-fPIC")
+# It runs where it is built, so it may use all of this processor. Rows are too short for 512 bits.
+_FOR_THIS_PROCESSOR = ("-march=native", "-ffp-contract=fast", "-mprefer-vector-width=256")
 _STATUSES = {int(status): status for status in Status}
+_DOUBLE = np.dtype(float)
 # Doubles beyond `state_bytes`, for the struct's padding.
 _PADDING = 8
 
@@ -38,6 +41,7 @@ class NativeController:
         self._library, self._step, self._code = library, library.controller_step, 0
         self._state = np.zeros(state_size // 8 + _PADDING)
         self._measured, self._input = np.zeros(sizes["MEASURED"]), np.zeros(sizes["INPUTS"])
+        self._shape = self._measured.shape
         arrays = self._state, self._measured, self._input
         self._pointers = tuple(ctypes.c_void_p(array.ctypes.data) for array in arrays)
         ends = np.cumsum([sizes[key] for key in ("STATES", "INPUTS", "MEMORY", "ESTIMATED")])
@@ -48,8 +52,8 @@ class NativeController:
         self.reset()
 
     def __call__(self, x: Any) -> np.ndarray:
-        if type(x) is np.ndarray and x.shape == self._measured.shape and x.dtype.kind == "f":
-            self._measured[:] = x
+        if type(x) is np.ndarray and x.shape == self._shape and x.dtype is _DOUBLE:
+            self._measured[...] = x
         else:
             _write("x", self._measured, x)
         self._code = self._step(*self._pointers)
@@ -123,10 +127,19 @@ def _compiler() -> list[str]:
     )
 
 
+def _tuned(command: list[str]) -> tuple[list[str], str]:
+    """With the flags for this processor, if the compiler takes them; and what tells it from others,
+    which may share the cache folder.
+    """
+    tuned, list_macros = [*command, *_FOR_THIS_PROCESSOR], ["-dM", "-E", "-x", "c", os.devnull]
+    probe = subprocess.run([*tuned, *list_macros], capture_output=True, text=True, check=False)
+    return (command, platform.machine()) if probe.returncode else (tuned, probe.stdout)
+
+
 def _built(files: dict[str, str]) -> Path:
     """The shared library, from the cache if it is there and whole."""
-    command = [*_compiler(), *_FLAGS]
-    key = hashlib.sha256(f"{files}{command}{platform.system()}{platform.machine()}".encode())
+    command, processor = _tuned([*_compiler(), *_FLAGS])
+    key = hashlib.sha256(f"{files}{command}{platform.system()}{processor}".encode())
     library = Path(platformdirs.user_cache_dir("jsisdp")) / "native" / f"{key.hexdigest()}.so"
     checksum = library.with_suffix(".sha256")
     if library.is_file() and checksum.is_file() and checksum.read_bytes() == _digest(library):

@@ -157,7 +157,8 @@ static inline double error_of(const program *p, int row, double total)
 static int is_off(const program *p, int row, double error, double total)
 {
     double lower = fabs(p->lower[row]), upper = fabs(p->upper[row]);
-    double room = (length_of(p, row) ? ACCURACY : FIXED_ROW_ACCURACY) * (lower < upper ? lower : upper);
+    double share = length_of(p, row) ? ACCURACY : FIXED_ROW_ACCURACY;
+    double room = share * (lower < upper ? lower : upper);
     if (!p->is_held[row] && (error > 0 ? 1 : -1) * p->multipliers[row] >= p->penalties[row])
         return 0;
     return !(fabs(error) <= room + ROUND_OFF * (fabs(p->free_values[row]) + total));
