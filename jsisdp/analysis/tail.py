@@ -48,13 +48,10 @@ class Tail:
     """A time-invariant problem's plant, weights and rows. It is for use `on_host`."""
 
     def __init__(self, problem: Problem):
-        s, W = problem.state_size, above_all(problem.ambiguity)
-        forms = build(with_terminal_weight(problem), Start(np.zeros(s), np.zeros((s, s))), 0, W)
-        self.forms, self.s = forms, forms.s
-        (self.F, self.G, self.GW), p = (
-            (np.asarray(part)[0] for part in as_dense(forms.dynamics)),
-            1 + self.s,
-        )
+        start, W = Start.at_origin(problem.state_size), above_all(problem.ambiguity)
+        forms = build(with_terminal_weight(problem), start, 0, W)
+        self.forms, self.s, p = forms, forms.s, 1 + forms.s
+        self.F, self.G, self.GW = (np.asarray(part)[0] for part in as_dense(forms.dynamics))
         self.M, self.S = np.asarray(forms.M)[0], np.asarray(forms.M)[-1, :p, :p]
         self.rows = _rows(problem, forms, np.asarray(chance.safety_factors(forms)))
 
@@ -160,10 +157,9 @@ def largest(form: np.ndarray, region: TerminalSet, terms: np.ndarray | None = No
         margin = math.exp(log_margin)
         return (least + margin) * region.alpha + (pulls / (least - values + margin)).sum()
 
-    # Any margin gives a bound. The best is below the one that would serve if H were a multiple of
-    # P.
     from scipy.optimize import minimize_scalar  # slow to import, and seldom needed
 
+    # Any margin gives a bound. The best is below the one that would serve for a multiple of P.
     top = math.log(pulls.sum() / region.alpha) / 2
     best = minimize_scalar(dual, bounds=(top - 40, top + 1), options={"xatol": 1e-9})
     return float(form[0, 0] + best.fun)

@@ -69,22 +69,23 @@ def fori_loop(first: Any, end: Any, advance: Callable[[Any, Any], Any], state: A
 def scan(step: Callable[..., Any], carry: Any, inputs: Any, *, reverse: bool = False) -> Any:
     """`jax.lax.scan`, in which an input with a single entry serves every step."""
     leaves, structure = jax.tree.flatten(inputs)
+    rebuild = functools.partial(jax.tree.unflatten, structure)
     length = next((len(leaf) for leaf in leaves if len(leaf) != 1), 1)
     if not on_numpy():
         shared = {i: leaf[0] for i, leaf in enumerate(leaves) if len(leaf) != length}
 
         def with_shared(carry: Any, own: list[Any]) -> Any:
-            return step(carry, structure.unflatten(shared.get(i, x) for i, x in enumerate(own)))
+            return step(carry, rebuild(shared.get(i, x) for i, x in enumerate(own)))
 
         own = [None if i in shared else leaf for i, leaf in enumerate(leaves)]
         return jax.lax.scan(with_shared, carry, own, reverse=reverse)
     if length == 0:  # a step on zeros shows the outputs' shapes
-        _, output = step(carry, structure.unflatten(np.zeros(x.shape[1:], x.dtype) for x in leaves))
+        _, output = step(carry, rebuild(np.zeros(x.shape[1:], x.dtype) for x in leaves))
         return carry, jax.tree.map(lambda x: np.asarray(x)[None][:0], output)
     outputs, order = [], slice(None, None, -1 if reverse else 1)
     columns = (leaf[order] if len(leaf) == length else [leaf[0]] * length for leaf in leaves)
     for entries in zip(*columns, strict=True):
-        carry, output = step(carry, structure.unflatten(entries))
+        carry, output = step(carry, rebuild(entries))
         outputs.append(output)
     return carry, jax.tree.map(lambda *entries: np.array(entries), *outputs[order])
 

@@ -24,15 +24,14 @@ def on_any_mesh(fn: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     @functools.wraps(fn)
-    def call(*args: Any, **keywords: Any) -> Any:
-        varying, explicit = _layout_of((args, keywords))
+    def call(*args: Any) -> Any:
+        varying, explicit = _layout_of(args)
         if not varying and not explicit:
-            return fn(*args, **keywords)
-        traced, rest = eqx.partition((args, keywords), lambda x: isinstance(x, jax.core.Tracer))
+            return fn(*args)
+        traced, rest = eqx.partition(args, lambda x: isinstance(x, jax.core.Tracer))
 
         def of_traced(traced: Any) -> Any:
-            args, keywords = eqx.combine(traced, rest)
-            return call(*args, **keywords)
+            return call(*eqx.combine(traced, rest))
 
         if varying:
             return _as_if_not_varying(of_traced, traced, varying)

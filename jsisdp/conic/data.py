@@ -73,10 +73,8 @@ class ConicData:
         The lower quartile over the rows passes over constants that happen to be near zero.
         """
         A = self.A.where(self.b[self.A.row] != 0)
-        ratios, counts = (
-            np.abs(self.b[A.row] / A.value),
-            np.bincount(A.column, minlength=len(self.c)),
-        )
+        ratios = np.abs(self.b[A.row] / A.value)
+        counts = np.bincount(A.column, minlength=len(self.c))
         ratios = np.append(ratios[np.lexsort((ratios, A.column))], np.inf)
         starts = np.where(counts > 0, np.cumsum(counts) - counts, -1)
         return np.minimum(ratios[starts + counts // 4], FAR * ratios[starts])

@@ -29,7 +29,7 @@ _RICCATI_ERROR = 1e-6
 # A row may enter and leave a few times. With this many iterations for each, the method is cycling.
 _PER_SLOT, _PER_ROW, _SPARE = 6, 2, 30
 
-Arrays = dict[str, np.ndarray]
+Arrays = dict[str, np.ndarray | Array]
 
 
 class Data(NamedTuple):
@@ -71,17 +71,14 @@ def data_of(problem: Problem, max_iterations: int | None) -> Data:
             "input a weight; js.solve(problem).message may say more."
         )
     rows, variables = len(arrays["NORMS"]), problem.horizon * m
-    slots, memory = min(rows, variables), np.asarray(first_memory(problem))
-    estimate = np.zeros(d) if problem.x0 is None else np.asarray(problem.x0)
-    arrays = arrays | {
-        "X_REF": np.asarray(problem.cost.x_ref),
-        "U_REF": np.asarray(problem.cost.u_ref),
-    }
-    arrays = arrays | {"FIRST_MEMORY": memory, "FIRST_ESTIMATE": estimate}
-    arrays = arrays | _limit_arrays(limits_at(problem, 0), m)
+    slots, memory = min(rows, variables), first_memory(problem)
+    estimate = np.zeros(d) if problem.x0 is None else problem.x0
+    arrays |= {"X_REF": problem.cost.x_ref, "U_REF": problem.cost.u_ref}
+    arrays |= {"FIRST_MEMORY": memory, "FIRST_ESTIMATE": estimate}
+    arrays |= _limit_arrays(limits_at(problem, 0), m)
     if observer is not None:
-        arrays = arrays | _filter_arrays(problem, estimate)
-    sensor = np.eye(d) if observer is None else np.asarray(observer.H)
+        arrays |= _filter_arrays(problem, estimate)
+    sensor = np.eye(d) if observer is None else observer.H
     estimated, coupled = len(arrays["FIRST_ESTIMATE"]), len(arrays.get("LIMIT_LOWER", ()))
     sizes = {
         "STATES": d,
@@ -97,8 +94,9 @@ def data_of(problem: Problem, max_iterations: int | None) -> Data:
         "SCRATCH": estimated * max(estimated, len(sensor)),
         "MOST_ITERATIONS": max_iterations or _iteration_limit(slots, rows),
     }
-    private = {"CONSTRAINTS": len(problem.names), "NOISES": problem.system.q}
-    private = private | {
+    private = {
+        "CONSTRAINTS": len(problem.names),
+        "NOISES": problem.system.q,
         "COUPLED_LIMITS": coupled,
         "LIMIT_ITERATIONS": _iteration_limit(m, coupled),
     }
@@ -115,26 +113,22 @@ def _program_arrays(problem: Problem) -> tuple[Arrays, float]:
     """The condensed program, with its bounds as the user gave them, and not from the reference."""
     (d, m), plain = problem.system.B.shape, without_start(problem)
     prepared, V, bounds = _prepared(plain)
-    layout, norms, rows = (
-        prepared.layout,
-        np.asarray(prepared.matrices.norms),
-        kept_rows(prepared.layout),
-    )
+    layout, norms, rows = prepared.layout, prepared.matrices.norms, kept_rows(prepared.layout)
     # A row sees only the inputs before it, so the zeros at its end are left out.
-    kept = np.cumsum(np.asarray(V)[:, ::-1] != 0, axis=1)[:, ::-1] > 0
+    kept = np.cumsum(V[:, ::-1] != 0, axis=1)[:, ::-1] > 0
     constraint_of = {row: column for step in layout.table for column, row in enumerate(step)}
     lower, upper, penalty = bounds
     arrays = {
         "STARTS": np.r_[0, np.cumsum(kept.sum(axis=1))],
-        "SLOPES": np.asarray(V)[kept],
+        "SLOPES": V[kept],
         "LOWER": lower / norms,
         "UPPER": upper / norms,
         "PENALTIES": penalty * norms,
         "NORMS": norms,
         "CONSTRAINT_OF": np.array([constraint_of[row] for row in rows], int),
         "ON_INPUT": np.array(layout.on_input, int)[rows],
-        "FIRST_INPUT": np.sqrt(0.5) * np.asarray(prepared.sweep.law.root)[0].T,
-        "COST": np.asarray(prepared.sweep.P)[0, 1 : 1 + d, 1 : 1 + d],
+        "FIRST_INPUT": np.sqrt(0.5) * prepared.sweep.law.root[0].T,
+        "COST": prepared.sweep.P[0, 1 : 1 + d, 1 : 1 + d],
         "FREE": _free_lines(problem, prepared, d, m),
     }
     return arrays, float(prepared.riccati_error)
@@ -142,12 +136,9 @@ def _program_arrays(problem: Problem) -> tuple[Arrays, float]:
 
 def _prepared(problem: Problem) -> tuple[Prepared, Array, tuple[Array, ...]]:
     prepared, s, (d, m) = prepare(problem), problem.state_size, problem.system.B.shape
-    at_origin = with_aims(
-        with_terminal_weight(problem), Aims(xp.zeros(d), xp.zeros(m), problem.system.c)
-    )
-    forms = build(
-        at_origin, Start(xp.zeros(s), xp.zeros((s, s))), 0, largest_member(problem.ambiguity)
-    )
+    aims = Aims(xp.zeros(d), xp.zeros(m), problem.system.c)
+    at_origin = with_aims(with_terminal_weight(problem), aims)
+    forms = build(at_origin, Start.at_origin(s), 0, largest_member(problem.ambiguity))
     bounds = tuple(take(part, kept_rows(forms.layout)) for part in forms.bounds)
     return prepared, whitened_rows(forms, prepared.sweep.law).V, bounds
 
@@ -155,10 +146,10 @@ def _prepared(problem: Problem) -> tuple[Prepared, Array, tuple[Array, ...]]:
 def _free_lines(problem: Problem, prepared: Prepared, d: int, m: int) -> np.ndarray:
     """How the free outputs follow from (1, x, any load, the past inputs, x_ref, u_ref)."""
     loads = m if problem.observer and problem.observer.disturbance else 0
-    causes = np.vstack([np.zeros(d + m + loads), np.eye(d + m + loads)])
-    constant, *others = np.asarray(_free_outputs(problem, prepared, causes))
+    causes = xp.vstack([xp.zeros(d + m + loads), xp.eye(d + m + loads)])
+    constant, *others = _free_outputs(problem, prepared, causes)
     of_references, of_loads = np.split(np.array(others), [d + m])
-    of_state = np.asarray(prepared.matrices.from_state)
+    of_state = prepared.matrices.from_state
     of_memory = of_state[d:] if problem.lags else np.zeros((m, len(constant)))
     return np.vstack([constant, of_state[:d], of_loads, of_memory, of_references])
 
@@ -212,12 +203,11 @@ def _limit_arrays(limits: Any, m: int) -> Arrays:
     }
 
 
-def _filter_arrays(problem: Problem, x0: Array) -> dict[str, Array]:
+def _filter_arrays(problem: Problem, x0: Any) -> Arrays:
     d, observer = problem.system.d, problem.observer
     assert observer is not None
-    belief = prior(
-        problem, observer, x0, xp.zeros((d, d)) if problem.x0_cov is None else problem.x0_cov
-    )
+    cov = xp.zeros((d, d)) if problem.x0_cov is None else problem.x0_cov
+    belief = prior(problem, observer, x0, cov)
     (F, G), loads = problem.system.matrices(0), len(belief.mean) - d
     maps = xp.concatenate([F[None], xp.tensordot(root_of(problem.ambiguity.nominal).T, G, 1)])
     of_load = xp.concatenate([F[:, 1 + d :][:, :loads], xp.eye(loads)])

@@ -50,7 +50,7 @@ def first_trade(
         horizon=len(multipliers) - 1,
         in_use=np.arange(size) < n,
     )
-    warm = Warm(np.pad(multipliers, ((0, 0), (0, size + 1 - n))), None)
+    warm = Warm(jax.device_put(np.pad(multipliers, ((0, 0), (0, size + 1 - n)))), None)
     # A back-test repeats this solve, and its past must not depend on when the engine changed.
     with foreseeing(math.inf):
         plan = plan_from(problem, *checked_start(problem, None), warm, checked_options(problem, {}))

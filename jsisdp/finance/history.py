@@ -23,10 +23,8 @@ def checked_returns(source: Any, *, gaps_allowed: bool = False) -> Table:
     """A table of simple returns. Prices are refused, since they would pass for vast returns."""
     missing = "keep" if gaps_allowed else "error"
     table = read_table(source, missing=missing)
-    large, known = (
-        (table.values > _LARGEST_MEDIAN).sum(axis=0),
-        np.isfinite(table.values).sum(axis=0),
-    )
+    large = (table.values > _LARGEST_MEDIAN).sum(axis=0)
+    known = np.isfinite(table.values).sum(axis=0)
     # The one return of a stock that has just listed may be anything.
     for column in np.flatnonzero((2 * large > known) & (known >= min(3, len(table.values))))[:1]:
         raise InputError(

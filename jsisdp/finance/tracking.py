@@ -33,7 +33,7 @@ from ..model.cost import Cost
 from ..model.problem import MAX_HORIZON, Problem
 from ..model.system import System
 from ..status import InputError
-from .estimates import CovarianceSet, estimate_window, noise_samples
+from .estimates import CovarianceSet, WindowEstimate, estimate_window, noise_samples
 from .history import Column, checked_returns, require_complete, stock_columns
 
 DEFAULT_COST = 0.0005  # 5 basis points
@@ -89,26 +89,25 @@ def index_tracking(
     if not is_traced(holdings) and holdings.sum() <= 0:
         raise InputError(f"holdings sum to {holdings.sum():g}. Give a portfolio worth more than 0.")
     past = estimate_window(noise_samples(table.values, table.index(index), picked))
-    noise = past.covariance_set(
-        confidence, np.maximum(holdings, 0) / holdings.sum() if has_weights else None
-    )
-    penalty = past.trade_penalty(cost, inertia, noise.gamma)
-    horizon, penalty = horizon_and_penalty(horizon, penalty, noise.gamma, past.active_variance)
+    held = np.maximum(holdings, 0) / holdings.sum() if has_weights else None
+    noise, penalty, horizon = terms_of(past, confidence, held, cost, inertia, horizon)
     return tracking_problem(noise, penalty, holdings, horizon)
 
 
-def horizon_and_penalty(
-    horizon: int | None, penalty: float, gamma: float, active_variance: float
-) -> tuple[int, float]:
-    """Settle the default horizon.
+def terms_of(
+    past: WindowEstimate, confidence: Any, held: Any, cost: float, inertia: float, horizon: Any
+) -> tuple[CovarianceSet, float, int]:
+    """The set, the trade penalty and the horizon.
 
     In a wide worst case, the first period scatters the holdings so far that the next one's tracking
     variance is mostly due to that. A plan would then spread its money, and forget the index. So it
     looks one period ahead, with the same balance between tracking and trading.
     """
-    if horizon is None and (gamma - 1) * active_variance > _WIDE_VARIANCE:
-        return 1, penalty / DEFAULT_HORIZON
-    return horizon or DEFAULT_HORIZON, penalty
+    noise = past.covariance_set(confidence, held)
+    penalty = past.trade_penalty(cost, inertia, noise.gamma)
+    if horizon is None and (noise.gamma - 1) * past.active_variance > _WIDE_VARIANCE:
+        return noise, penalty / DEFAULT_HORIZON, 1
+    return noise, penalty, horizon or DEFAULT_HORIZON
 
 
 def checked_settings(

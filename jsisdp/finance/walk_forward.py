@@ -37,7 +37,7 @@ from .tracking import (
     DEFAULT_HORIZON,
     DEFAULT_INERTIA,
     checked_settings,
-    horizon_and_penalty,
+    terms_of,
 )
 from .universe import Stocks, listed, subset, window_of
 
@@ -174,15 +174,11 @@ def _control(
     settings: _Settings,
 ) -> tuple[Weights | None, _Book]:
     if book.held is None or not book.held[stocks].any():  # There is no portfolio to stay near.
-        held, noise = least_squares(past), estimate.covariance_set(confidence, None)
-        penalty = estimate.trade_penalty(0, 0, noise.gamma)
+        held, centre, prices = least_squares(past), None, (0.0, 0.0)
     else:  # What any other stock fetches is first spread over these, pro rata.
-        held = _as_weights(book.held[stocks])
-        noise = estimate.covariance_set(confidence, held)
-        penalty = estimate.trade_penalty(settings.cost, settings.inertia, noise.gamma)
-    horizon, penalty = horizon_and_penalty(
-        settings.horizon, penalty, noise.gamma, estimate.active_variance
-    )
+        held = centre = _as_weights(book.held[stocks])
+        prices = settings.cost, settings.inertia
+    noise, penalty, horizon = terms_of(estimate, confidence, centre, *prices, settings.horizon)
     warm = book.multipliers[: horizon + 1, stocks]
     trade = first_trade(noise, penalty, held, warm, settings.most_stocks)
     multipliers = np.zeros_like(book.multipliers)

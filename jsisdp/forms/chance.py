@@ -8,11 +8,10 @@ probability at most ε under every law with those moments exactly when
 So a risk pulls each of the row's bounds in by the margin k σ. A row with no risk has k = 0.
 """
 
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..backend.engine import xp
-from ..backend.indexing import take
+from ..backend.indexing import scattered
 from ..backend.linalg import mv
 from .forms import Bounds, Forms, join
 from .moments import Moments, expectation, row_values
@@ -22,9 +21,8 @@ Rows = Float[Array, " R"]
 
 def safety_factors(forms: Forms) -> Rows:
     """k, for every row."""
-    source = np.full(len(forms.offsets), len(forms.risks))
-    source[[row for row, _ in forms.layout.chances]] = np.arange(len(forms.risks))
-    return take(xp.append(xp.sqrt((1 - forms.risks) / forms.risks), 0), source)
+    rows = [row for row, _ in forms.layout.chances]
+    return scattered(xp.sqrt((1 - forms.risks) / forms.risks), rows, len(forms.offsets))
 
 
 def variances(forms: Forms, moments: Moments) -> Rows:

@@ -28,6 +28,10 @@ class Start(NamedTuple):
     mean: Float[Array, " s"]
     cov: Float[Array, "s s"]
 
+    @staticmethod
+    def at_origin(s: int) -> "Start":
+        return Start(xp.zeros(s), xp.zeros((s, s)))
+
 
 class Bounds(NamedTuple):
     """The limits on each row, and the price of a unit of excess: infinite if the row is hard."""

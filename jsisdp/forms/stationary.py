@@ -93,9 +93,7 @@ def last_stage(problem: Problem, W: Array) -> tuple[Dynamics, Float[Array, "z z"
     if d > MAX_STATES:
         raise InputError(f"system.A: the infinite horizon has a limit of {MAX_STATES} states.")
     bare = with_S(endless(problem), xp.zeros((d, d)))
-    s = bare.state_size
-    forms = build(bare, Start(xp.zeros(s), xp.zeros((s, s))), FOREVER, W)
-    return without_offsets(forms)
+    return without_offsets(build(bare, Start.at_origin(bare.state_size), FOREVER, W))
 
 
 def without_offsets(forms: Forms) -> tuple[Dynamics, Float[Array, "z z"]]:
@@ -166,13 +164,10 @@ def regulate(plant: Dynamics, M: Array) -> Regulator:
     def improve(plant: Dynamics, M: Array, K: Array) -> tuple[Array, Array, Array]:
         P = _lyapunov(plant, K, sandwich(closing(K).T, M))
         following, K = _greedy(plant, M, P)
-        return (
-            P,
-            K,
-            abs(ratio(diagonal(P - following), diagonal(P) + _ROUND_OFF * diagonal(first))).max(),
-        )
+        change = ratio(diagonal(P - following), diagonal(P) + _ROUND_OFF * diagonal(first))
+        return P, K, abs(change).max()
 
-    frozen = stop_gradient((plant, M))
+    frozen: tuple[Dynamics, Array] = stop_gradient((plant, M))
     K, found = _stabilise(*frozen)
     K = xp.where(found, K, 0)
     first = _lyapunov(frozen[0], K, sandwich(closing(K).T, frozen[1]))

@@ -106,7 +106,8 @@ def _by_pivots(
     stopping: Stopping,
 ) -> tuple[Float[Array, " m"], Changes, Changes]:
     """The last changes do not depend on the state, so the members of a `vmap` share them."""
-    data, shared = stop_gradient((problem, controller, x)), {"time": controller.time + 1}
+    data: tuple[Problem, Controller, Array] = stop_gradient((problem, controller, x))
+    shared: Changes = {"time": controller.time + 1}
     if as_prepared:
         u, changes = _answer(restart, None, *data, stopping)
     else:
@@ -130,11 +131,8 @@ def _answer(
     assert controller._preparation is not None
     prepared, known = controller._preparation
     afresh = functools.partial(kernel(Current.at), prepared, problem, controller.time)
-    if (
-        snapshot
-        and snapshot.shapes != prepared.source.shapes
-        and not prepared.has_shapes_of(problem)
-    ):
+    reshaped = snapshot and snapshot.shapes != prepared.source.shapes
+    if reshaped and not prepared.has_shapes_of(problem):
         window, limits = known.tree
         current = Current(window._replace(riccati_error=xp.array(xp.inf)), limits)
     elif vectors_vary(problem):
@@ -142,7 +140,5 @@ def _answer(
     else:
         is_known = snapshot is None or snapshot.equals(prepared.source)
         current = flow.cond(is_known, lambda: known.tree, afresh)
-    carried = replaced(controller, _preparation=None)
-    return kernel(functools.partial(answer, restart))(
-        prepared.matrices, current, carried, x, stopping
-    )
+    arguments = prepared.matrices, current, replaced(controller, _preparation=None), x, stopping
+    return kernel(functools.partial(answer, restart))(*arguments)

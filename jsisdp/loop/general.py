@@ -78,11 +78,11 @@ def by_planner(
     measured = start_of(problem, x, memory_of(controller))
     start = measured if rules.restart == "measured" else controller.expected
     request = problem, start, time, _warm_start(controller), stopping
-    if controller._pivots is None:
+    if (pivots := controller._pivots) is None:
         new = planner(*request)
     else:
         new, controller = _with_skipped_plan(rules, planner, request, controller)
-        changes["_pivots"] = _unanswered(controller, tried or controller._pivots)
+        changes["_pivots"] = _unanswered(controller, tried or pivots)
     u, acted = act(rules, problem, controller, new, measured.mean)
     return u, changes | acted
 

@@ -56,7 +56,7 @@ def retargeting(problem: Problem, observer: Observer) -> Retargeting:
 def _first_input(problem: Problem) -> tuple[Float[Array, "m s"], Float[Array, "m 1+d+m"]]:
     """The unconstrained first gain; and the input at an equilibrium reference, less its own."""
     s, W = problem.state_size, largest_member(problem.ambiguity)
-    forms = build(with_terminal_weight(problem), Start(xp.zeros(s), xp.zeros((s, s))), FOREVER, W)
+    forms = build(with_terminal_weight(problem), Start.at_origin(s), FOREVER, W)
     law, P = sweep(forms, xp.zeros(len(forms.quadratic)))
     d, following = problem.system.d, xp.concatenate([P[1:], xp.zeros_like(P[:1])])
 

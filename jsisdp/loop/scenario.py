@@ -97,7 +97,7 @@ def checked_scenario(
         key = _as_threefry(key)
     sampler = sampler_for(noise, problem.ambiguity.nominal, steps, key)
     kind = str(jax.random.key_impl(key))
-    sensor = problem.observer and (problem.observer.cov, problem.observer.missing)
+    sensor = None if (observer := problem.observer) is None else (observer.cov, observer.missing)
     shape = steps, problem.system.q
     draws = Draws(x0, problem.x0_cov, sensor, jax.random.key_data(key), sampler, shape, kind)
     return Scenario(problem, _checked_plant(problem.system, plant), draws)

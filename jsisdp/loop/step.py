@@ -124,7 +124,7 @@ def _step(
     traced: bool,
     problem: Problem,
     controller: Controller,
-    y: Array,
+    y: Any,
     aims: Aims | None,
 ) -> tuple[Float[Array, " m"], Controller]:
     controller, x, aims = observe(problem, controller, y, aims)
@@ -169,10 +169,8 @@ def _is_worth_preparing(problem: Problem, controller: Controller) -> bool:
         return can_prepare(problem)
     if np.asarray(controller._pivots.answered):
         return False
-    source = controller._preparation.prepared.source
-    return bool(np.asarray(_repeats(source, controller._last_problem, problem))) and can_prepare(
-        problem
-    )
+    repeats = _repeats(controller._preparation.prepared.source, controller._last_problem, problem)
+    return bool(np.asarray(repeats)) and can_prepare(problem)
 
 
 @program(compile_time=0.2)

@@ -42,9 +42,7 @@ def _plan(
 ) -> Plan:
     """Build the forms, run the method, check its answer, and make the plan."""
     forms, valid = _forms(problem, start, time)
-    multipliers = (
-        xp.zeros(len(forms.offsets)) if warm is None else from_table(forms, warm.multipliers)
-    )
+    multipliers = from_table(forms, warm.multipliers) if warm else xp.zeros(len(forms.offsets))
     claim = run(Task(problem, forms, multipliers, warm and warm.sequence, is_cold, stopping, host))
     return stopping.as_kernel(_accepted_plan)(problem, valid, forms, claim, stopping)
 
@@ -101,11 +99,8 @@ def _traceable(
 
 def _by_conic_solver(options: Options, problem: Problem, start: Start, time: Array) -> Plan:
     require_room(problem, conic=True)
-    run, stopping, weighted = (
-        METHODS[options.method].run,
-        options.stopping,
-        with_terminal_weight(problem),
-    )
+    run, stopping = METHODS[options.method].run, options.stopping
+    weighted = with_terminal_weight(problem)
     if stopping.log:
         stopping.log.header(options.method)
 

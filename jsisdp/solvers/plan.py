@@ -231,7 +231,7 @@ def blank_plan(problem: Problem) -> Plan:
     s = problem.state_size
 
     def shaped() -> Plan:
-        start = Start(xp.zeros(s), xp.zeros((s, s)))
+        start = Start.at_origin(s)
         forms = build(with_S(problem, start.cov), start, 0, problem.ambiguity.nominal)
         return to_plan(problem, forms, blank(forms))
 

@@ -80,9 +80,8 @@ def solve(
 def _next_round(state: _State) -> tuple[Float[Array, "T z z"], Float[Array, " R"]]:
     """The first term pulls the inputs to their references, and later ones to the last policy."""
     K = xp.where(state.rounds > 1, state.solution.K, 0)
-    return _distance_form(K, state.weights), xp.where(
-        state.rounds == 1, 0, state.solution.multipliers
-    )
+    multipliers = xp.where(state.rounds == 1, 0, state.solution.multipliers)
+    return _distance_form(K, state.weights), multipliers
 
 
 def _distance_form(K: Gains, weights: Float[Array, " m"]) -> Float[Array, "T z z"]:
@@ -138,10 +137,7 @@ def _first_weights(forms: Forms) -> Float[Array, " m"]:
     p, (lower, upper, _) = 1 + forms.s, forms.bounds
     slopes = abs(forms.linear[..., p:]).reshape(-1, forms.linear.shape[-1] - p)
     count = len(slopes)
-    alone = (
-        abs(forms.linear).reshape(count, forms.linear.shape[-1]).sum(axis=1, keepdims=True)
-        == slopes
-    )
+    alone = abs(forms.linear).sum(axis=-1).reshape(count, 1) == slopes
     reach = xp.maximum(*(xp.where(xp.isfinite(b), abs(b), 0) for b in (lower, upper)))[:count]
     ranges = xp.where(alone, ratio(reach[:, None], slopes), 0).max(axis=0, initial=0)
     ranges = xp.where(ranges > 0, ranges, 1)

@@ -159,20 +159,11 @@ def updates_in_place(source):
 
 
 def test_no_code_for_both_engines_updates_an_array_in_place():
-    lists_and_counters = {
-        "stages",
-        "numbers",
-        "chances",
-        "K",
-        "L",
-        "iterations",
-        "reasons",
-        "outside",
-    }
+    not_arrays = {"arrays", "iterations", "outside", "reasons", "stages"}
     package = Path(js.__file__).parent
     sources = [path.read_text("utf-8") for path in package.rglob("*.py") if path.stem != "engine"]
     found = {name for text in sources if "xp." in text for name in updates_in_place(text)}
-    assert found <= lists_and_counters
+    assert found <= not_arrays
     assert list(updates_in_place("M += 1\nrows += [1]")) == ["M"]
 
 

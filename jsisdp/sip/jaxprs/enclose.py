@@ -159,10 +159,8 @@ class Encloser:
         ]
 
     def _scan(self, equation: Any, operands: list[Any]) -> list[Any]:
-        body, (carry, length) = (
-            equation.params["jaxpr"],
-            (carry_of(equation), equation.params["length"]),
-        )
+        body, length = equation.params["jaxpr"], equation.params["length"]
+        carry = carry_of(equation)
         order, carried, outputs = -1 if equation.params["reverse"] else 1, operands[carry], []
         stacks = list(zip(operands[carry.stop :], equation.invars[carry.stop :], strict=True))
         for i in range(length)[::order]:

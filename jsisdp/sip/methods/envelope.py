@@ -28,11 +28,8 @@ def envelope(oracle: ExactOracle, x: cp.Expression) -> list[cp.Constraint]:
     def rows(z: np.ndarray) -> np.ndarray:
         return oracle.survey.cuts(z).reshape(-1, family.size + 1)
 
-    point, base, steps = (
-        cp.hstack([x, np.ones(1)]),
-        rows(oracle.listed),
-        np.eye(len(oracle.by_slope)),
-    )
+    point, base = cp.hstack([x, np.ones(1)]), rows(oracle.listed)
+    steps = np.eye(len(oracle.by_slope))
     least, start, defining = base @ point, 0, list[cp.Constraint]()
     for factor in family.index_set.factors:
         if oracle.by_slope[start]:

@@ -234,10 +234,8 @@ def _in_own_coordinates(A: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, ...]:
         return origin, np.zeros((len(origin), 1)), faces, np.ones(2), np.zeros(1), -faces
     ends = _bounding_box(normals_in_flat, offsets_in_flat)
     shift = np.zeros_like(inside) if (offsets_in_flat >= 0).all() else inside
-    origin, offsets = (
-        corner + width * (start + basis @ shift),
-        offsets_in_flat - normals_in_flat @ shift,
-    )
+    origin = corner + width * (start + basis @ shift)
+    offsets = offsets_in_flat - normals_in_flat @ shift
     return origin, width[:, None] * basis, normals_in_flat, offsets, inside - shift, ends - shift
 
 

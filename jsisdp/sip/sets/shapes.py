@@ -42,10 +42,8 @@ class Box(IndexSet):
     ends: Float[Array, "2 dim"]
 
     def __init__(self, lower: Any, upper: Any):
-        lower, upper = (
-            concrete("Box lower", lower, finite=False),
-            concrete("Box upper", upper, finite=False),
-        )
+        lower = concrete("Box lower", lower, finite=False)
+        upper = concrete("Box upper", upper, finite=False)
         try:
             lower, upper = np.broadcast_arrays(lower, upper)
         except ValueError as error:

@@ -18,6 +18,7 @@ from ...backend.linalg import ratio
 from ...forms.chance import tightened
 from ...forms.forms import Bounds
 from ..dual import thresholds as shared
+from ..dual.central_path import corrector_target, least_barrier
 from . import thresholds
 from .context import Context, has_bound, overshoot
 from .equations import Equations, Pair, Residuals, Step, radius_of
@@ -68,10 +69,8 @@ def first_iterate(context: Context, bounds: Bounds) -> Iterate:
     """A centred start, by the rules of `dual.central_path.first_iterate`."""
     scale, k, sides = context.scale, context.k, has_bound(bounds)
     soft = sides.any(axis=0) & ~bounds.hard
-    half_penalty = xp.where(soft, bounds.penalty, 0) / 2
-    least, most = (share * scale.typical_cost for share in shared.FIRST_BARRIER)
-    tau = xp.clip((half_penalty**2 * scale.sensitivity).max(), least, most)
-    tau = xp.maximum(tau, thresholds.FIRST_BARRIER * scale.typical_cost)
+    tau = thresholds.FIRST_BARRIER * scale.typical_cost
+    tau = xp.maximum(tau, least_barrier(bounds, sides, scale))
     beyond = overshoot(bounds, scale.values, k * context.deviations)
     width = xp.maximum(abs(beyond), xp.sqrt(context.compliance * tau)[None])
     y = xp.where(sides, xp.minimum(tau / width, bounds.penalty[None] / 3), 0)
@@ -147,16 +146,9 @@ class Linearised:
         # The step reaches the boundary at one over this share of its length.
         approach = xp.maximum(-d_duals * self.inverse, ratio(-d_slacks, slacks))
         approach = xp.maximum(approach, (-d_radius / radius)[None]).max()
-        longest, pairs = 1 / xp.maximum(approach, 1), xp.maximum(present.sum(), 1)
-
-        tau = (duals * slacks).sum() / pairs
-        reached = ((duals + longest * d_duals) * (slacks + longest * d_slacks)).sum() / pairs
-        lag = (duals[_SIDES] * abs(self.lag)).sum() / pairs
-        unmet = (duals[_SIDES] * xp.maximum(self.lag - slacks[_SIDES], 0)).sum() / pairs
-        least = xp.minimum(shared.LAG_SHARE * lag, shared.SLOWEST_DECREASE * tau)
-        least = xp.maximum(least, shared.GROWTH_SHARE * unmet * dual_above_cost)
-        centring = ratio(reached, tau) ** 3  # Mehrotra's rule
-        corrected = xp.maximum(centring * tau, least) - longest * d_duals * d_slacks
+        unmet = xp.maximum(self.lag - slacks[_SIDES], 0)
+        steps, longest = (d_duals, d_slacks), 1 / xp.maximum(approach, 1)
+        lags = duals[_SIDES] * abs(self.lag), duals[_SIDES] * unmet
         length = 1 / xp.maximum(approach / thresholds.FRACTION_TO_BOUNDARY, 1)
         on_trial = Iterate(self.at, Position(d_duals, d_slacks, d_radius, moved[0]), length)
-        return on_trial, xp.where(present, corrected, 0)
+        return on_trial, corrector_target(self.at, steps, longest, lags, dual_above_cost)

@@ -27,10 +27,8 @@ def solution_change(
     forms: Forms, d_forms: Forms, solution: Solution, multipliers: Multipliers, tol: Array
 ) -> Solution:
     """The tangent of `solution`, for the tangent `d_forms` of the data."""
-    context, solved = (
-        context_of(jax.lax.stop_gradient(forms), tol),
-        solution.status == Status.SOLVED,
-    )
+    context = context_of(jax.lax.stop_gradient(forms), tol)
+    solved = solution.status == Status.SOLVED
     change = _multiplier_change(context, forms, d_forms, multipliers, solved)
 
     def outputs(forms: Forms, multipliers: Multipliers) -> tuple[Array, Moments, Array]:

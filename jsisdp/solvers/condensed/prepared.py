@@ -127,7 +127,7 @@ def prepare(problem: Problem) -> Prepared:
 
 def _forms_at_origin(weighted: Problem, time: Any) -> Forms:
     s = weighted.state_size
-    origin = Start(xp.zeros(s), xp.zeros((s, s)))
+    origin = Start.at_origin(s)
     return build(weighted, origin, time, largest_member(weighted.ambiguity)).replace(start=origin)
 
 

@@ -9,7 +9,7 @@ Each side of a row has an overshoot g, which is at most zero where the bound hol
 second axis of both is the side, upper first. A row's multiplier is its upper y less its lower.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
@@ -64,33 +64,44 @@ def _overshoot(bounds: Bounds, values: Float[Array, " R"]) -> Float[Array, "2 R"
     return xp.where(g == -xp.inf, 0, g)
 
 
-def first_iterate(bounds: Bounds, scale: Scale) -> Iterate:
-    """A centred start, with each slack as wide as the dearest repair could move its row.
-
-    Multipliers that must grow by far stall against the boundary, so τ is also large enough for
-    soft rows to start near their penalties.
-    """
-    sides = xp.stack([bounds.upper < xp.inf, bounds.lower > -xp.inf])
-    g, penalty = _overshoot(bounds, scale.values), bounds.penalty[None]
+def least_barrier(bounds: Bounds, sides: Bool[Array, "2 R"], scale: Scale) -> Float[Array, ""]:
+    """A τ at which soft rows start near their penalties. Multipliers that must grow far stall."""
     half_penalty = xp.where(bounds.hard | ~sides.any(axis=0), 0, bounds.penalty) / 2
     least, most = (share * scale.typical_cost for share in thresholds.FIRST_BARRIER)
-    tau = xp.clip((half_penalty**2 * scale.sensitivity).max(), least, most)
-    tau = xp.maximum(tau, dearest_repair(bounds, scale.values, scale.repair_cost))
+    return xp.clip((half_penalty**2 * scale.sensitivity).max(), least, most)
+
+
+def first_iterate(bounds: Bounds, scale: Scale) -> Iterate:
+    """A centred start, with each slack as wide as the dearest repair could move its row."""
+    sides = xp.stack([bounds.upper < xp.inf, bounds.lower > -xp.inf])
+    g, penalty = _overshoot(bounds, scale.values), bounds.penalty[None]
+    repair = dearest_repair(bounds, scale.values, scale.repair_cost)
+    tau = xp.maximum(least_barrier(bounds, sides, scale), repair)
     width = xp.maximum(abs(g), xp.sqrt(scale.sensitivity * tau)[None])
     y = xp.minimum(tau / xp.where(width > 0, width, 1), penalty / 2)
     soft = sides & (penalty < xp.inf)
     duals = xp.stack([xp.where(sides, y, 0), xp.where(soft, penalty - y, 0)])
     paid = xp.stack([xp.zeros_like(g), xp.where(soft, xp.maximum(g, 0), 0)])
     no_step, zero = xp.zeros_like(duals), xp.zeros(())
-    return Iterate(
-        duals=duals,
-        slacks=ratio(tau, duals) + paid,
-        values=scale.values,
-        dual_step=no_step,
-        slack_step=no_step,
-        length=zero,
-        slope=zero,
-    )
+    return Iterate(duals, ratio(tau, duals) + paid, scale.values, no_step, no_step, zero, zero)
+
+
+def corrector_target(
+    at: Any, step: tuple[Array, Array], longest: Array, lags: tuple[Array, Array], growing: Array
+) -> Array:
+    """The product that each pair should aim for, after this step of the predictor from `at`.
+
+    `lags` has the sides' multipliers times their residuals, and times their unpaid overshoots.
+    `growing` says that the dual value is above the cost, so that the multipliers must grow.
+    """
+    (dual_step, slack_step), pairs = step, xp.maximum((at.duals > 0).sum(), 1)
+    reached = (at.duals + longest * dual_step) * (at.slacks + longest * slack_step)
+    tau, reached, lag, unmet = (x.sum() / pairs for x in (at.duals * at.slacks, reached, *lags))
+    least = xp.minimum(thresholds.LAG_SHARE * lag, thresholds.SLOWEST_DECREASE * tau)
+    least = xp.maximum(least, thresholds.GROWTH_SHARE * unmet * growing)
+    centring = ratio(reached, tau) ** 3  # Mehrotra's rule
+    target = xp.maximum(centring * tau, least) - longest * dual_step * slack_step
+    return xp.where(at.duals > 0, target, 0)
 
 
 class NewtonEquations:
@@ -131,20 +142,13 @@ class NewtonEquations:
         slack_step = (target - slacks * dual_step) * self.inverse - slacks
         # The step reaches the boundary at one over this share of its length.
         approach = xp.maximum(-dual_step * self.inverse, ratio(-slack_step, slacks)).max()
-        longest, pairs = 1 / xp.maximum(approach, 1), xp.maximum(present.sum(), 1)
-
-        tau = (duals * slacks).sum() / pairs
-        reached = ((duals + longest * dual_step) * (slacks + longest * slack_step)).sum() / pairs
-        lag = (duals[0] * abs(self.g + slacks[0] - slacks[1])).sum() / pairs
-        unmet = (duals[0] * xp.maximum(self.g - slacks[1], 0)).sum() / pairs
-        least = xp.minimum(thresholds.LAG_SHARE * lag, thresholds.SLOWEST_DECREASE * tau)
-        least = xp.maximum(least, thresholds.GROWTH_SHARE * unmet * dual_above_cost)
-        centring = ratio(reached, tau) ** 3  # Mehrotra's rule
-        corrected = xp.maximum(centring * tau, least) - longest * dual_step * slack_step
+        lag, unmet = abs(self.g + slacks[0] - slacks[1]), xp.maximum(self.g - slacks[1], 0)
+        steps, longest = (dual_step, slack_step), 1 / xp.maximum(approach, 1)
+        lags = duals[0] * lag, duals[0] * unmet
         on_trial = self.iterate._replace(
             dual_step=dual_step,
             slack_step=slack_step,
             length=1 / xp.maximum(approach / thresholds.FRACTION_TO_BOUNDARY, 1),
             slope=(dy * slopes).sum(),
         )
-        return on_trial, xp.where(present, corrected, 0)
+        return on_trial, corrector_target(self.iterate, steps, longest, lags, dual_above_cost)

@@ -72,7 +72,7 @@ def by_rounds(
         if status == Status.INTERRUPTED:
             break
 
-        cost = refit.cost if solved else xp.inf
+        cost = float(refit.cost) if solved else xp.inf
         accelerate = (cost <= last_cost) & ~refit.converged & (refit.changes * last_changes > 0)
         relaxation = xp.where(accelerate, _ACCELERATION * relaxation, 1.0)
         fit = _over_relaxed(forms, fit, refit, relaxation, solution.moments)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -48,7 +49,7 @@ def _cuts(
     return flow.vmap(at_step)(plant, z, bounds, starts)
 
 
-def _first_members(ambiguity: Ambiguity, sequence: Array) -> Float[Array, "N k q q"]:
+def _first_members(ambiguity: Ambiguity, sequence: Any) -> Float[Array, "N k q q"]:
     """The saddle point's member at each step, and those that most excite each noise or all."""
     directions = xp.concatenate([xp.eye(ambiguity.q), xp.ones((1, ambiguity.q))])
     extremes = flow.vmap(ambiguity.worst)(outer(directions, directions))

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...backend import flow
-from ...backend.engine import program
+from ...backend.engine import xp
 from ...backend.linalg import root_of
 from ...forms.forms import Forms
 from ...forms.moments import Moments
@@ -71,16 +71,6 @@ class _PaperLMIs(StagedProgram):
         self.link(constraints)
 
 
-@program()
-def _data(forms: Forms) -> tuple:
-    return on_triangle(forms.M), on_triangle(as_quadratic(forms)[0])
-
-
-@program()
-def _roots(members: Any) -> Any:
-    return flow.vmap(root_of)(members)
-
-
 def paper_size(forms: Forms) -> int:
     """The paper's tuple size: one more than the number of these variables."""
     (T, z, _), s = forms.M.shape, forms.s
@@ -97,8 +87,8 @@ def relax(forms: Forms, members: Float[np.ndarray, "k q q"], solver: str | None)
     program = _PaperLMIs.of_shape(*shape)
 
     F, G = np.asarray(forms.dynamics.F)[:, 1:], np.asarray(forms.dynamics.G)[:, 1:]
-    H = np.einsum("ikj,tskz->tijsz", np.asarray(_roots(members)), G)
-    cost, rows = map(np.asarray, _data(forms))
+    H = np.einsum("ikj,tskz->tijsz", flow.vmap(root_of)(members), G)
+    cost, rows = (np.asarray(on_triangle(form)) for form in (forms.M, as_quadratic(forms)[0]))
     columns = [within(z, np.arange(z if t < T - 1 else p)) for t in range(T)]
     for t in range(T - 1):
         program.F[t].value, program.H[t].value = F[t], H[t].reshape(-1, z)
@@ -118,4 +108,4 @@ def relax(forms: Forms, members: Float[np.ndarray, "k q q"], solver: str | None)
         cov[t, 1:p, 1:p] = root @ root.T if Sigma is None else Sigma.value
         if U is not None:
             cov[t, p:, 1:p] = U.value if t else U.value @ root.T
-    return Relaxed(outcome, Moments(mean, cov), program.rows.multipliers())
+    return Relaxed(outcome, Moments(xp.asarray(mean), xp.asarray(cov)), program.rows.multipliers())

@@ -116,7 +116,7 @@ def _or_least_violating(
     for softening in (Softening.STATES, Softening.ALL):
         if task.stopping.log:
             task.stopping.log.remark(True, f"again, with {softening.name.lower()} soft")
-        bounds = softened(forms, sizes, frame.cost_unit, np.int32(softening))
+        bounds = softened(forms, sizes, frame.cost_unit, xp.asarray(int(softening)))
         least = attempt(forms.replace(bounds=bounds))
         if least.status in (Status.SOLVED, Status.INACCURATE):
             break

@@ -103,18 +103,17 @@ def relax(forms: Forms, members: Any, solver: str | None, *, tight: bool = False
     centre = Z[:, 0] / Z[:, 0, :1]
     cov = Z - centre[:, :, None] * centre[:, None, :]
     cov[:, 0] = cov[:, :, 0] = 0
-    moments, multipliers = (
-        Moments(centre, cov),
-        program.rows.multipliers(),
-    )
+    moments = Moments(xp.asarray(centre), xp.asarray(cov))
+    multipliers = program.rows.multipliers()
     if tight:
         return Relaxed(outcome, moments, multipliers)
     splits = np.reshape([cover.dual_value for cover in program.covers], (T - 1, -1, s, s))
-    rows, pressed = _priced_rows(forms, multipliers)
-    return Relaxed(outcome, moments, multipliers, dual_bound(forms, rows, pressed, members, splits))
+    priced, pressed = _priced_rows(forms, multipliers)
+    bound = dual_bound(forms, np.asarray(priced), float(pressed), members, splits)
+    return Relaxed(outcome, moments, multipliers, bound)
 
 
-def _priced_rows(forms: Forms, multipliers: Array) -> tuple[Float[Array, "T z z"], Array]:
+def _priced_rows(forms: Forms, multipliers: Any) -> tuple[Float[Array, "T z z"], Array]:
     """Each stage's rows times their multipliers, and the bounds that those press on, likewise."""
     multipliers, (rows, stages) = admissible(forms.bounds, multipliers), as_quadratic(forms)
     pressed = xp.where(multipliers > 0, forms.bounds.upper, forms.bounds.lower)

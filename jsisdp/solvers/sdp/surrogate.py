@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...backend.engine import xp
-from ...backend.indexing import take
+from ...backend.indexing import scattered, take
 from ...backend.linalg import outer, symmetric
 from ...forms.chance import deviations, safety_factors
 from ...forms.forms import Bounds, Forms
@@ -119,6 +119,5 @@ class ChanceSides:
 
     def _by_row(self, values: Array, sign: int) -> Array:
         """The entries of the upper (1) or lower (-1) sides, with zeros for all other rows."""
-        source = np.full(len(self.forms.offsets), len(self.rows))
-        source[self.rows[self.signs == sign]] = np.flatnonzero(self.signs == sign)
-        return take(xp.concatenate([values, xp.zeros(1, values.dtype)]), source)
+        side = np.flatnonzero(self.signs == sign)
+        return scattered(take(values, side), self.rows[side], len(self.forms.offsets))
