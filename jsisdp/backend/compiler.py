@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..checks import is_traced
 
@@ -34,8 +35,16 @@ def tracing(*args: Any) -> bool:
     return get_opaque_trace_state() != _UNTRACED
 
 
-def compiled(fn: Callable[..., Any], static: tuple, structure: Any) -> Callable[..., Any]:
-    """`fn`, as a jitted function of the leaves of its other arguments."""
+def jit_is_disabled() -> bool:
+    """By `jax.disable_jit()`, which holds in the caller's thread alone."""
+    return jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
+def compiled(fn: Callable[..., Any], static: tuple, structure: Any, like: list) -> Callable:
+    """`fn`, as a function of the leaves of its other arguments, which are `like` these.
+
+    `jax.jit` would compile it again for a weak type, or for an array that is tied to a device.
+    """
 
     def of_leaves(*leaves: Any) -> Any:
         results = fn(*static, *jax.tree.unflatten(structure, leaves))
@@ -45,7 +54,16 @@ def compiled(fn: Callable[..., Any], static: tuple, structure: Any) -> Callable[
     of_leaves.__name__ = fn.__name__
     chosen = os.environ.get("XLA_FLAGS", "")  # the user's own choices stand
     options = {name: value for name, value in _options().items() if name not in chosen}
-    return jax.jit(of_leaves, compiler_options=options)
+    jitted, like = jax.jit(of_leaves, compiler_options=options), [np.asarray(x) for x in like]
+    executable = jitted.lower(*like).compile()
+
+    def call(*leaves: Any) -> Any:
+        try:
+            return executable(*leaves)
+        except (TypeError, ValueError):  # they are of other types, or on other devices
+            return jitted(*map(np.asarray, leaves))
+
+    return call
 
 
 @functools.cache

@@ -16,12 +16,13 @@ import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..checks import is_traced
-from .compiler import compiled, tracing
+from .compiler import compiled, jit_is_disabled, tracing
 from .numpy_like import NUMPY
 from .sharding import on_any_mesh
 
@@ -31,7 +32,6 @@ _SECONDS_A_CALL = 1.5e-5
 _CALLS_A_VISIT = 50
 # The shapes that each program remembers. One that is forgotten starts again on NumPy.
 _MOST_SHAPES = 256
-_CONFIG: Any = jax.config  # its settings are attributes that a type checker cannot see
 
 
 @dataclasses.dataclass(slots=True)
@@ -79,7 +79,8 @@ def on_numpy() -> bool:
 @contextlib.contextmanager
 def foreseeing(seconds: float) -> Iterator[None]:
     """Programs called within compile at once, if that takes less than this time on NumPy."""
-    token = _FORESEEN.set(seconds if _FORESEEN.get() > -math.inf else -math.inf)
+    both = seconds, _FORESEEN.get()
+    token = _FORESEEN.set(-math.inf if -math.inf in both else max(both))
     try:
         yield
     finally:
@@ -123,7 +124,7 @@ def program(static: int = 0, *, compile_time: float = 1.0) -> Callable[[Callable
             def of_leaves(*leaves: Any) -> Any:
                 return fn(*args[:static], *jax.tree.unflatten(structure, leaves))
 
-            barred = _CONFIG.jax_disable_jit or (caller and tracing())
+            barred = jit_is_disabled() or (caller and tracing())
             if barred or not shape.compiled:
                 left = math.inf if barred else _time_left(shape, compile_time)
                 run = _Run(left / _SECONDS_A_CALL)
@@ -132,7 +133,7 @@ def program(static: int = 0, *, compile_time: float = 1.0) -> Callable[[Callable
                         results = _on_numpy(run, of_leaves, *leaves)
                         shape.spent += run.calls * _SECONDS_A_CALL
                         return as_results(results)
-                shape.compiled = compiled(fn, args[:static], structure)
+                shape.compiled = under_jax(compiled, fn, args[:static], structure, leaves)
             results = under_jax(shape.compiled, *leaves)
             return to_numpy(results) if caller else results
 
@@ -162,15 +163,21 @@ def under_jax(fn: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
 
 def in_jax(fn: Callable[..., Any]) -> Callable[..., Any]:
     """`fn`, which is written for JAX's arrays alone, made fit to be called from either engine."""
+    jitted = eqx.filter_jit(fn)  # or else each loop in it would be compiled at every call
 
     @functools.wraps(fn)
-    def call(*args: Any) -> Any:
+    def call(*args: Any, **keywords: Any) -> Any:
         if (run := _RUN.get()) is None:
-            return fn(*args)
+            return fn(*args, **keywords)
         run.calls += _CALLS_A_VISIT
-        return to_numpy(under_jax(fn, *to_jax(args)))
+        args, keywords = _each_array(jnp.asarray, (args, keywords))
+        return _each_array(np.asarray, under_jax(jitted, *args, **keywords))
 
     return call
+
+
+def _each_array(convert: Callable[[Any], Any], tree: Any) -> Any:
+    return jax.tree.map(lambda x: convert(x) if eqx.is_array(x) else x, tree)
 
 
 def as_results(tree: Any) -> Any:

@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..backend.compiler import jit_is_disabled
 from ..backend.paths import rounded_chunk
 from ..checks import count
 from ..executors import in_order, require_executor
@@ -61,7 +62,7 @@ def _results(
     if executor is not None:
         job = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, job)
         yield from in_order(executor, _fetched, [(work, job, each) for each in ranges])
-    elif compiled and jax.local_device_count() == 1:
+    elif compiled and jax.local_device_count() == 1 and not jit_is_disabled():
         # One compiled loop keeps one core busy, so once it is compiled, threads share the chunks.
         yield _fetched(work, job, ranges[0])
         with ThreadPoolExecutor(_cores()) as threads:

@@ -10,7 +10,6 @@ that no other member exceeds. There are three kinds of set, by how many of those
 
 import abc
 import dataclasses
-import inspect
 from typing import Any
 
 import jax
@@ -29,7 +28,7 @@ Covariance = Float[Array, "q q"]
 
 _PROBES = 8  # directions in which a user's own set is tried
 _ROUNDING = 1e-6  # A cap that is written to six figures may be this far below its estimate.
-_WRITTEN_BY_USERS = ("nominal", "worst", "greatest", "vertices", "ceiling", "curvature_axes")
+_WRITTEN_BY_USERS = "q nominal worst has_greatest greatest vertices ceiling curvature_axes"
 
 
 def _is_built_in(kind: type) -> bool:
@@ -45,13 +44,13 @@ class Ambiguity(Part):
     def __init_subclass__(cls, **options: Any) -> None:
         """A user's methods are written in JAX, and get its arrays even if a solve is on NumPy."""
         super().__init_subclass__(**options)
-        for name in _WRITTEN_BY_USERS:
+        for name in _WRITTEN_BY_USERS.split():
             owner = next((base for base in cls.__mro__ if name in vars(base)), Ambiguity)
             if _is_built_in(owner):
                 continue
             if isinstance(method := vars(owner)[name], property) and method.fget:
                 setattr(cls, name, property(in_jax(method.fget)))
-            elif inspect.isfunction(method):
+            elif callable(method) and not isinstance(method, staticmethod):
                 setattr(cls, name, in_jax(method))
 
     @property

@@ -132,6 +132,74 @@ def test_a_users_set_gets_jax_arrays_on_either_engine():
     assert_allclose(own.cost, js.solve(problem.replace(ambiguity=js.Scaled([2, 1, 1]))).cost)
 
 
+def test_no_kind_of_state_makes_a_compiled_controller_wait():
+    problem = integrator([js.Box("input", -1, 1), js.Box("state", -2, 2, name="compiled early")])
+    controller, device = js.start(problem, compile=True), jax.devices()[0]
+    states = [jnp.full(1, 0.5), jnp.full(1, 9.0), jax.device_put(np.full(1, 0.5), device)]
+    with compilations() as found, jax.default_device(device):
+        inputs = [js.step(problem, controller, x)[0] for x in states]
+    assert found == []
+    assert_allclose(inputs[::2], [js.solve(problem, [0.5]).u0] * 2)
+
+
+def test_an_outer_wish_to_compile_holds_inside_a_smaller_one():
+    add, engines = counting(1.0)
+    with compiling(), engine.foreseeing(0.1):
+        add(np.zeros(2), np.int64(1))
+        assert add(np.zeros(2), np.int32(1)).tolist() == [1, 1]  # the same shapes, in another type
+    assert "numpy" not in engines
+
+
+def test_disable_jit_holds_for_every_chunk_of_a_simulation(monkeypatch):
+    monkeypatch.setattr("jsisdp.backend.engine.compiled", lambda *_: pytest.fail("It compiled."))
+    problem = integrator([js.Box("input", -1, 1, name="for a debugger")])
+    with jax.disable_jit():
+        runs = js.simulate(problem, [0.5], jax.random.key(0), steps=40, paths=24, chunk=8)
+    assert (runs.status == js.Status.SOLVED).all()
+
+
+def test_a_users_loop_is_compiled_once():
+    def in_substeps(x, u, w):
+        return jax.lax.fori_loop(0, 4, lambda _, x: x + u / 4, x)
+
+    def run(plant):
+        key = jax.random.key(0)
+        return js.simulate(integrator(), [1.0], key, steps=6, paths=2, plant=plant).states
+
+    states = run(in_substeps)
+    with compilations() as found:
+        run(in_substeps)
+    assert found == []
+    assert_allclose(states, run(None))
+
+
+def test_a_users_methods_may_be_jitted_and_take_keywords():
+    class Wrapped(js.Ambiguity):
+        inner: js.Ambiguity
+
+        @property
+        def q(self):
+            return len(self.inner.nominal.at[0].get())
+
+        @property
+        def nominal(self):
+            return self.inner.nominal
+
+        @jax.jit
+        def worst(self, M, scale=2.0):
+            return scale * self.inner.worst(M)
+
+    class Unscaled(Wrapped):
+        def worst(self, M):
+            return super().worst(M=M, scale=1.0)
+
+    ball = js.Frobenius(np.eye(3), 0.2)
+    problem = js.example("regimes").replace(constraints=(), horizon=3, ambiguity=ball)
+    assert_allclose(
+        js.solve(problem.replace(ambiguity=Unscaled(ball))).cost, js.solve(problem).cost
+    )
+
+
 def conventions(a):
     ranked = flow.vmap(lambda row, all: row - all.sum(), (1, None), 1)(a, a)
     total, sums = flow.scan(lambda c, x: (c + x[0] * x[1],) * 2, a[0], (a, a[:1]), reverse=True)
