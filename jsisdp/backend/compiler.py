@@ -7,9 +7,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from ..checks import is_traced
+from .numpy_like import as_numpy
 
 # The package's programs are hundreds of small loops. On a CPU, these options halve XLA's time to
 # compile them, and they run as fast.
@@ -54,14 +54,14 @@ def compiled(fn: Callable[..., Any], static: tuple, structure: Any, like: list) 
     of_leaves.__name__ = fn.__name__
     chosen = os.environ.get("XLA_FLAGS", "")  # the user's own choices stand
     options = {name: value for name, value in _options().items() if name not in chosen}
-    jitted, like = jax.jit(of_leaves, compiler_options=options), [np.asarray(x) for x in like]
+    jitted, like = jax.jit(of_leaves, compiler_options=options), list(map(as_numpy, like))
     executable = jitted.lower(*like).compile()
 
     def call(*leaves: Any) -> Any:
         try:
             return executable(*leaves)
         except (TypeError, ValueError):  # they are of other types, or on other devices
-            return jitted(*map(np.asarray, leaves))
+            return jitted(*map(as_numpy, leaves))
 
     return call
 

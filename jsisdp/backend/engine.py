@@ -23,7 +23,7 @@ import numpy as np
 
 from ..checks import is_traced
 from .compiler import compiled, jit_is_disabled, tracing
-from .numpy_like import NUMPY
+from .numpy_like import NUMPY, as_numpy
 from .sharding import on_any_mesh
 
 # The time that goes with one call to `xp`, counting the operators and loops around it.
@@ -171,7 +171,7 @@ def in_jax(fn: Callable[..., Any]) -> Callable[..., Any]:
             return fn(*args, **keywords)
         run.calls += _CALLS_A_VISIT
         args, keywords = _each_array(jnp.asarray, (args, keywords))
-        return _each_array(np.asarray, under_jax(jitted, *args, **keywords))
+        return _each_array(as_numpy, under_jax(jitted, *args, **keywords))
 
     return call
 
@@ -186,12 +186,12 @@ def as_results(tree: Any) -> Any:
 
 
 def to_numpy(tree: Any) -> Any:
-    return jax.tree.map(np.asarray, tree)
+    return jax.tree.map(as_numpy, tree)
 
 
 def to_jax(tree: Any) -> Any:
     """Each array gets a buffer of its own, since the user may donate it."""
-    return jax.device_put(jax.tree.map(np.array, tree))
+    return jax.device_put(jax.tree.map(lambda leaf: as_numpy(leaf, copy=True), tree))
 
 
 def _on_numpy(run: _Run, fn: Callable[..., Any], *args: Any) -> Any:

@@ -7,6 +7,12 @@ from typing import Any
 import numpy as np
 
 
+def as_numpy(leaf: Any, copy: bool | None = None) -> Any:
+    """A random key, which a user's set or plant may hold, has no such form and stays as it is."""
+    is_key = hasattr(leaf, "dtype") and not isinstance(leaf.dtype, np.dtype)
+    return leaf if is_key else np.array(leaf, copy=copy)
+
+
 def _or_nan(
     fn: Callable[..., Any], *, symmetric: bool = False, iterative: bool = True
 ) -> Callable[..., Any]:

@@ -200,6 +200,18 @@ def test_a_users_methods_may_be_jitted_and_take_keywords():
     )
 
 
+def test_a_users_plant_may_hold_a_random_key():
+    def plant(key, x, u, w):
+        return x + u * jax.random.uniform(key)
+
+    key = jax.random.key(1)
+    own = jax.tree_util.Partial(plant, key)
+    for engine_in_use in (jax.disable_jit, compiling):
+        with engine_in_use():
+            runs = js.simulate(integrator(), [1.0], key, steps=1, paths=1, plant=own)
+        assert_allclose(runs.states[0, 1], 1 + runs.inputs[0, 0] * jax.random.uniform(key))
+
+
 def conventions(a):
     ranked = flow.vmap(lambda row, all: row - all.sum(), (1, None), 1)(a, a)
     total, sums = flow.scan(lambda c, x: (c + x[0] * x[1],) * 2, a[0], (a, a[:1]), reverse=True)
