@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backend.linalg import padded
 from ..forms import chance
 from ..forms.dynamics import as_dense
 from ..forms.forms import Start
-from ..forms.stationary import Regulator, regulate, with_terminal_weight, without_offsets
+from ..forms.stationary import Regulator, lyapunov, regulate, with_terminal_weight, without_offsets
 from ..forms.window import build
 from ..model.ambiguity import above_all
 from ..model.problem import Problem
@@ -75,12 +76,10 @@ class Tail:
         H, p = self.M + self.pull_back(P), 1 + self.s
         return -np.linalg.pinv(H[p:, p:], hermitian=True) @ H[p:, 1:p]
 
-    def summed(self, weight: np.ndarray, K: np.ndarray) -> np.ndarray:
+    def summed(self, weight: Any, K: Any) -> np.ndarray:
         """P = weight + its own pull-back under K, leaving out any additive noise."""
-        basis = np.eye(self.s**2).reshape(-1, self.s, self.s)
-        operator = np.array([self.following(each, K)[1:, 1:].ravel() for each in basis]).T
-        P = np.linalg.solve(np.eye(self.s**2) - operator, weight.ravel()).reshape(weight.shape)
-        return (P + P.T) / 2
+        plant, weight = without_offsets(self.forms)[0], padded(weight, (1, 0), (1, 0))
+        return np.asarray(lyapunov(plant, padded(K, (1, 0)), weight))[1:, 1:]
 
     def largest_value(self, row: Row, K: np.ndarray, region: TerminalSet) -> float:
         """The row's left side, over all moments in the set."""

@@ -105,9 +105,8 @@ def _largest_set(tail: Tail, K: np.ndarray, P: np.ndarray) -> TerminalSet | None
         seen = whitening(P)[0]
         shapes = [_shape(tail, K, row) for row in tail.rows]
         reach = max(np.linalg.eigvalsh(seen.T @ shape @ seen).max(initial=0) for shape in shapes)
-        P = P + tail.summed(np.sum([_shape(tail, K, row) for row in free], axis=0), K) / (
-            reach or 1
-        )
+        unseen = np.sum([_shape(tail, K, row) for row in free], axis=0)
+        P = P + tail.summed(unseen, K) / (reach or 1)
     alpha = min((_largest_bound(tail, K, P, row) for row in tail.rows), default=math.inf)
     return None if math.isinf(alpha) else TerminalSet(P, alpha)
 

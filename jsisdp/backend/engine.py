@@ -118,22 +118,19 @@ def program(static: int = 0, *, compile_time: float = 1.0) -> Callable[[Callable
                 return fn(*args)
             if tracing(args) and (not caller or is_traced(args)):
                 return under_jax(traced, *args)
-            leaves, structure = jax.tree.flatten(args[static:])
-            shape = shapes(args[:static], structure, *[getattr(x, "shape", ()) for x in leaves])
-
-            def of_leaves(*leaves: Any) -> Any:
-                return fn(*args[:static], *jax.tree.unflatten(structure, leaves))
-
+            fixed, rest = args[:static], args[static:]
+            leaves, structure = jax.tree.flatten(rest)
+            shape = shapes(fixed, structure, *[getattr(x, "shape", ()) for x in leaves])
             barred = jit_is_disabled() or (caller and tracing())
             if barred or not shape.compiled:
                 left = math.inf if barred else _time_left(shape, compile_time)
                 run = _Run(left / _SECONDS_A_CALL)
                 with contextlib.suppress(_WorthCompiling):
                     if left > 0:
-                        results = _on_numpy(run, of_leaves, *leaves)
+                        results = _on_numpy(run, functools.partial(fn, *fixed), *rest)
                         shape.spent += run.calls * _SECONDS_A_CALL
                         return as_results(results)
-                shape.compiled = under_jax(compiled, fn, args[:static], structure, leaves)
+                shape.compiled = under_jax(compiled, fn, fixed, structure, leaves)
             results = under_jax(shape.compiled, *leaves)
             return to_numpy(results) if caller else results
 

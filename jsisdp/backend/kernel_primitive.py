@@ -132,9 +132,8 @@ def _marked(fn: _Flat, *operands: Any) -> Sequence[Any]:
         results = fn(*(next(rest) if x.size else jnp.zeros_like(x) for x in operands))
         return [*results, sum((x[(0,) * x.ndim].astype(float) for x in passed), jnp.ones(()))]
 
-    *results, extra = jax.jit(inside)(
-        *jax.lax.optimization_barrier([x for x in operands if x.size])
-    )
+    guarded = jax.lax.optimization_barrier([x for x in operands if x.size])
+    *results, extra = jax.jit(inside)(*guarded)
     # Marking a value marks the operation that made it.
     set_xla_metadata(extra, xla_cpu_small_call="true", inlineable="false")
     return results

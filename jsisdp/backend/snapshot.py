@@ -34,9 +34,8 @@ def _from_tree(tree: Any, arrays: Any) -> Shapes:
 
 def shapes_of(tree: Any) -> Shapes:
     leaves, structure = jax.tree.flatten(tree)
-    return Shapes(
-        structure, tuple([(np.shape(x), np.result_type(getattr(x, "dtype", x))) for x in leaves])
-    )
+    arrays = [(np.shape(x), np.result_type(getattr(x, "dtype", x))) for x in leaves]
+    return Shapes(structure, tuple(arrays))
 
 
 @jax.tree_util.register_dataclass

@@ -73,9 +73,8 @@ def with_covariances(forms: Forms, K: Gains, mean: Float[Array, "T z"]) -> Momen
         z = Moments(mean, with_input(gain, cov))
         return next_cov(plant, z), z.cov
 
-    return Moments(
-        mean, flow.kernel_scan(step, first_state(forms).cov, (forms.dynamics, K, mean))[1]
-    )
+    _, cov = flow.kernel_scan(step, first_state(forms).cov, (forms.dynamics, K, mean))
+    return Moments(mean, cov)
 
 
 def propagate(forms: Forms, K: Gains) -> Moments:

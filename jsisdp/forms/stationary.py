@@ -113,7 +113,7 @@ def _operator(plant: Dynamics, K: Float[Array, "m p"]) -> Float[Array, "h h"]:
     return pairs[:, i, j] + pairs[:, j, i] * (i != j)[None]
 
 
-def _lyapunov(plant: Dynamics, K: Array, weight: Float[Array, "p p"]) -> Float[Array, "p p"]:
+def lyapunov(plant: Dynamics, K: Array, weight: Float[Array, "p p"]) -> Float[Array, "p p"]:
     """The sum of `weight` along the closed loop."""
     i, j = np.triu_indices(len(weight) - 1)
     entries = xp.linalg.solve(xp.eye(len(i)) - _operator(plant, K), weight[1:, 1:][i, j])
@@ -146,7 +146,7 @@ def _stabilise(plant: Dynamics, M: Array) -> tuple[Array, Array]:
     def burst(state: tuple) -> tuple:
         P, K, _, number = state
         P, K = kernel(iterate)(P, K, 4 << number)
-        certificate = _lyapunov(plant, K, xp.diag(seen))[1:, 1:]
+        certificate = lyapunov(plant, K, xp.diag(seen))[1:, 1:]
         scaled = diagonal(certificate) / seen[1:]
         found = xp.isfinite(xp.linalg.cholesky(certificate)).all() & (scaled.min() > 0.5)
         return P, K, found & (scaled.min() < _LARGEST_GROWTH), number + 1
@@ -162,7 +162,7 @@ def _stabilise(plant: Dynamics, M: Array) -> tuple[Array, Array]:
 @program()
 def regulate(plant: Dynamics, M: Array) -> Regulator:
     def improve(plant: Dynamics, M: Array, K: Array) -> tuple[Array, Array, Array]:
-        P = _lyapunov(plant, K, sandwich(closing(K).T, M))
+        P = lyapunov(plant, K, sandwich(closing(K).T, M))
         following, K = _greedy(plant, M, P)
         change = ratio(diagonal(P - following), diagonal(P) + _ROUND_OFF * diagonal(first))
         return P, K, abs(change).max()
@@ -170,7 +170,7 @@ def regulate(plant: Dynamics, M: Array) -> Regulator:
     frozen: tuple[Dynamics, Array] = stop_gradient((plant, M))
     K, found = _stabilise(*frozen)
     K = xp.where(found, K, 0)
-    first = _lyapunov(frozen[0], K, sandwich(closing(K).T, frozen[1]))
+    first = lyapunov(frozen[0], K, sandwich(closing(K).T, frozen[1]))
     K, _, _ = flow.while_loop(
         lambda state: found & (state[1] > _CONVERGED) & (state[2] < _POLICY_STEPS),
         lambda state: (*improve(*frozen, state[0])[1:], state[2] + 1),

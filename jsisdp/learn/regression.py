@@ -91,9 +91,8 @@ def regress(
     influence = pulls.reshape(count, -1) @ (to_F @ inverse).T
     F, F_cov = known.copy(), np.zeros(known.shape * 2)
     F[:, free] = np.linalg.solve(triangle, (first + root @ change).T).T
-    F_cov[np.ix_(*[np.arange(d), np.flatnonzero(free)] * 2)] = (influence.T @ influence).reshape(
-        change.shape * 2
-    )
+    estimated = np.ix_(*[np.arange(d), np.flatnonzero(free)] * 2)
+    F_cov[estimated] = (influence.T @ influence).reshape(change.shape * 2)
     scores = (
         unknowns.vector(u[:, :, None] * u[:, None] - part.mT @ (part @ W @ part.mT) @ part)
         for part, u in zip(_chunks(h), _chunks(seen), strict=True)

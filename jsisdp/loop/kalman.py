@@ -70,12 +70,8 @@ def _default_drift(problem: Problem, observer: Observer, process_cov: Array) -> 
 
     start = xp.zeros_like(system.B), xp.zeros_like(system.A)
     signal_to_noise = flow.scan(step, start, xp.arange(max(problem.horizon, system.d)))[1]
-    return xp.diag(
-        ratio(
-            1.0,
-            problem.horizon * xp.where(xp.isnan(signal_to_noise), 0, signal_to_noise).max(axis=0),
-        )
-    )
+    clearest = xp.where(xp.isnan(signal_to_noise), 0, signal_to_noise).max(axis=0)
+    return xp.diag(ratio(1.0, problem.horizon * clearest))
 
 
 def filtered(

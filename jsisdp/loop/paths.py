@@ -113,13 +113,8 @@ def _path(restart: str, general: General | None, loop: Loop, number: Array) -> R
             restart, general, with_aims(problem, aims), now, seen, stopping, as_prepared=not aims
         )
         x, cost, after = _moved(scenario, before, after, x, u, w, product)
-        return (replaced(after, _preparation=None), x), (
-            x,
-            u,
-            cost,
-            after.status,
-            observer and seen,
-        )
+        record = x, u, cost, after.status, observer and seen
+        return (replaced(after, _preparation=None), x), record
 
     x0, noise, errors = scenario.draws.of_loop(number)
     begin = replaced(first, _preparation=None, _last_plan=general and first._last_plan)

@@ -147,9 +147,8 @@ def to_table(layout: Layout, rows: Array) -> Array:
 def from_table(forms: Forms, table: Float[Array, "T names"]) -> Float[Array, " R"]:
     """The inverse of `to_table`."""
     rows = np.array(forms.layout.table, dtype=int).ravel()
-    return scattered(
-        take(table.ravel(), np.flatnonzero(rows >= 0)), rows[rows >= 0], len(forms.offsets)
-    )
+    in_use = np.flatnonzero(rows >= 0)
+    return scattered(take(table.ravel(), in_use), rows[rows >= 0], len(forms.offsets))
 
 
 def to_plan(problem: Problem, forms: Forms, solution: Solution) -> Plan:

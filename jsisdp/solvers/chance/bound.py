@@ -45,9 +45,8 @@ def optimality(context: Context, bounds: Bounds, point: ChancePoint) -> Optimali
     curvature = (shortfall * xp.sqrt(scale.sensitivity)).sum() ** 2 / 2
     objective = whole.cost + charges.sum()
     value = objective - (of_bounds + of_variance).sum() - curvature
-    scaled_away = (1 - 1 / xp.maximum((total / bounds.penalty).max(), 1)) * (
-        value - scale.free_cost
-    )
+    share = 1 - 1 / xp.maximum((total / bounds.penalty).max(), 1)
+    scaled_away = share * (value - scale.free_cost)
 
     # A singular cost has no curvature to pay for a shortfall. And a variance so heavy that the
     # recursion needs its ridge has not been minimised.

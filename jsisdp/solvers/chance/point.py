@@ -90,9 +90,8 @@ def _sweep(forms: Forms, multipliers: Multipliers) -> tuple[Law, Law, Float[Arra
 
     def step(carry: tuple[tuple, tuple], stage: tuple) -> tuple[tuple, tuple[Law, Law]]:
         (to_go_mean, to_go_deviation), (plant, M, acts, rows, linear, weights) = carry, stage
-        M = M + vm(xp.where(acts, quadratic, 0), forms.quadratic.reshape(-1, M.size)).reshape(
-            M.shape
-        )
+        priced = vm(xp.where(acts, quadratic, 0), forms.quadratic.reshape(-1, M.size))
+        M = M + priced.reshape(M.shape)
         on_mean = symmetric(padded(vm(linear, rows)[None], (0, len(M) - 1), (0, 0)))
         on_mean = on_mean + plant.noise_cost(to_go_deviation[0])
         P_mean, mean_law = backward_step(without_noise(plant), M + on_mean, *to_go_mean)

@@ -44,8 +44,7 @@ class ActiveSetStep:
         )
 
     def trial(self, step: Float[Array, " R"]) -> Float[Array, " R"]:
-        linear, quadratic = self.forms.split(
-            xp.where(self.rows.active, self.point.multipliers + step, self.rows.multipliers)
-        )
+        moved = xp.where(self.rows.active, self.point.multipliers + step, self.rows.multipliers)
+        linear, quadratic = self.forms.split(moved)
         # A negative weight on a quadratic row could make the Lagrangian unbounded.
         return join(linear, xp.maximum(quadratic, 0))

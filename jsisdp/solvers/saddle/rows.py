@@ -56,9 +56,8 @@ def state_forms(forms: Forms, K: Gains) -> Float[Array, "terms T p p"]:
 def spreads(forms: Forms, moments: Moments) -> Exposed:
     """Each exposed row's, for these moments."""
     quadratic = (forms.quadratic * at_quadratic_rows(forms, moments).cov).sum(axis=(1, 2))
-    return xp.concatenate(
-        [quadratic, take(chance.variances(forms, moments), forms.layout.chance_rows)]
-    )
+    variances = take(chance.variances(forms, moments), forms.layout.chance_rows)
+    return xp.concatenate([quadratic, variances])
 
 
 def lagrangian(
