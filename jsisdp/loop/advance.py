@@ -129,7 +129,7 @@ def _answer(
 ) -> Stepped:
     """With no `snapshot` of the problem, it is the prepared one."""
     assert controller._preparation is not None
-    prepared, known = controller._preparation
+    prepared, known, _ = controller._preparation
     afresh = functools.partial(kernel(Current.at), prepared, problem, controller.time)
     reshaped = snapshot and snapshot.shapes != prepared.source.shapes
     if reshaped and not prepared.has_shapes_of(problem):

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..backend import flow
@@ -17,9 +18,10 @@ from ..model.observer import Observer
 from ..model.problem import Problem
 from ..solvers.condensed.pivots import WorkingSet
 from ..solvers.condensed.prepared import Prepared, Window, prepare, window_at
-from ..solvers.methods import checked_options
+from ..solvers.methods import DEFAULTS, checked_options
 from ..solvers.pipeline import COMPILE_TIME, plan_from
 from ..solvers.plan import Plan, blank_plan
+from ..solvers.stopping import Stopping
 from ..status import HasStatus, Status
 from .kalman import Belief, prior
 from .limits import Limits, limits_at
@@ -41,6 +43,7 @@ class Preparation(NamedTuple):
 
     prepared: Prepared
     current: Snapshot[Current]  # of the problem that was prepared, at the time when it was
+    stopping: Stopping  # the default, which is then on the device and need not be sent at each step
 
 
 class Pivots(NamedTuple):
@@ -148,9 +151,10 @@ def prepared_for(problem: Problem, controller: Controller) -> Controller:
 
 @program(compile_time=2.0)
 def _prepared_fields(problem: Problem, start: Start, time: Array) -> dict[str, Any]:
-    prepared = prepare(problem)
+    prepared, stopping = prepare(problem), jax.tree.map(xp.asarray, DEFAULTS.stopping)
+    current = Snapshot.of(Current.at(prepared, problem, time))
     return {
-        "_preparation": Preparation(prepared, Snapshot.of(Current.at(prepared, problem, time))),
+        "_preparation": Preparation(prepared, current, stopping),
         "_pivots": Pivots(prepared.empty_working_set(), xp.array(False), start),
         "_last_problem": prepared.source,
     }

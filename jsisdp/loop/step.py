@@ -18,7 +18,7 @@ from ..model.problem import Problem, require_problem
 from ..solvers.arguments import checked_memory, checked_start, checked_vector
 from ..solvers.condensed.prepared import can_prepare, same_matrices
 from ..solvers.condensed.qp import row_count
-from ..solvers.methods import METHODS, checked_options
+from ..solvers.methods import DEFAULTS, METHODS, checked_options
 from ..solvers.options import Options, Settings
 from ..solvers.stopping import Stopping
 from ..status import InputError
@@ -106,7 +106,7 @@ def step(
         x = checked_vector("x (the measurement)", x, observer.H.shape[-2])
     _require_same_plant(problem, controller)
     arguments = without_start(problem), controller, x, aims
-    if METHODS[settings.method].traceable and tracing(arguments, settings.stopping):
+    if METHODS[settings.method].traceable and tracing(arguments, options):
         return _traced_step(rules, settings.stopping, *arguments)
     with never_compiling(settings.verbose or not controller._may_compile):
         return _step(rules, settings, False, *arguments)
@@ -135,10 +135,9 @@ def _step(
         pivoting = pivoting and controller._last_problem.shapes == shapes_of(problem)
     elif pivoting and not traced and _is_worth_preparing(problem, controller):
         controller = prepared_for(problem, controller)
-    general = general_solver(rules, options)
-    return advance(
-        rules.restart, general, problem, controller, x, options.stopping, pivoting=pivoting
-    )
+    general, preparation = general_solver(rules, options), controller._preparation
+    stopping = preparation.stopping if preparation and options is DEFAULTS else options.stopping
+    return advance(rules.restart, general, problem, controller, x, stopping, pivoting=pivoting)
 
 
 def _checked_aims(problem: Problem, x_ref: Any, u_ref: Any) -> Aims:

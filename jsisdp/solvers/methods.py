@@ -40,7 +40,7 @@ METHODS = {
 }
 _OPTIONAL = ("solver", "stop", "tuple_size", "search")
 _MOST_ITERATIONS = 10**6
-_DEFAULTS = Options("riccati", np.float64(Options().tol))
+DEFAULTS = Options("riccati", np.float64(Options().tol))
 
 
 def settled(options: Options, problem: Problem) -> Options:
@@ -67,7 +67,7 @@ def settled(options: Options, problem: Problem) -> Options:
 def checked_options(problem: Problem, given: Mapping[str, Any]) -> Options:
     """Settled `Options`, from keywords."""
     if not given and problem.ambiguity.has_greatest:
-        return _DEFAULTS  # checking would be a tenth of a step
+        return DEFAULTS  # checking would be a tenth of a step
     known = Options._fields
     return settled(Options(**{one_of("option", k, known): v for k, v in given.items()}), problem)
 
