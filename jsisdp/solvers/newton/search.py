@@ -67,8 +67,8 @@ def search(
     )
     (point, error, bound), scale = end.best, end.known.scale
     policy = rows.policy(point)
-    # An excess that the search's own error could explain proves nothing.
-    doubt = xp.clip(thresholds.ERROR_MARGIN * error, stopping.tol, thresholds.CLEAR_EXCESS)
+    # Cones may stall far from the optimum, and an excess that this could explain shows nothing.
+    doubt = xp.minimum(thresholds.ERROR_MARGIN * error, thresholds.CLEAR_EXCESS) * rows.has_cones
     holds = rows.excess(point) <= xp.maximum(doubt, stopping.tol) * scale.units(rows.forms, policy)
     infeasible = (end.phase > Phase.INTERIOR_POINT) & (rows.forms.bounds.hard & ~holds).any()
     found = Found(policy, error, scale.displacement(policy), end.steps, infeasible)
