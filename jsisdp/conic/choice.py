@@ -56,14 +56,15 @@ def takes_quadratic_cost(name: str) -> bool:
 def options_for(name: str, accuracy: float) -> list[dict[str, Any]]:
     """Solver options, to be tried in turn until one gives a verdict.
 
-    The retry turns off the solver's own scaling, which can undo ours, and takes shorter steps.
+    Retries take shorter steps. The first turns off the solver's own scaling, which can undo ours.
     """
     if name == cp.CLARABEL:
         tolerances = "feas", "gap_abs", "gap_rel", "infeas_rel"
         first: dict[str, Any] = {f"tol_{kind}": accuracy for kind in tolerances}
         # With chordal decomposition, Clarabel calls 18.0568 optimal on SDPLIB's control1 (17.7846).
         first["chordal_decomposition_enable"] = False
-        return [first, first | {"equilibrate_enable": False, "max_step_fraction": _SHORT_STEP}]
+        shorter = first | {"max_step_fraction": _SHORT_STEP}
+        return [first, shorter | {"equilibrate_enable": False}, shorter]
     if name == cp.MOSEK:
         # It has one set of tolerances for conic problems, and one for linear.
         first = {

@@ -37,10 +37,8 @@ def observe(
     """The controller after the measurement `y`, the state to plan from, and what to aim for."""
     if controller._observer is None:
         return controller, y, aims
-    filter_only = replaced(
-        controller, _last_plan=None, _preparation=None, _pivots=None, _last_problem=None
-    )
-    belief, x, aims = _observed(problem, filter_only, y, aims, targets)
+    unused = dict.fromkeys(("_last_plan", "_preparation", "_pivots", "_last_problem"))
+    belief, x, aims = _observed(problem, replaced(controller, **unused), y, aims, targets)
     return replaced(controller, _belief=belief), x, aims
 
 

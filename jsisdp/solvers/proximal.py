@@ -57,14 +57,12 @@ def solve(
     def advance(state: _State) -> _State:
         if stopping.log:
             stopping.log.remark(state.rounds > 0, "singular: again, with a proximal term")
-        first_round = state.term, state.solution.multipliers
-        term, multipliers = flow.cond(
-            state.rounds == 0, lambda: first_round, lambda: kernel(_next_round)(state)
-        )
-        found, extra = solver(forms.replace(M=forms.M + term), multipliers, state.rounds == 0)
+        is_first, plain = state.rounds == 0, (state.term, state.solution.multipliers)
+        term, multipliers = flow.cond(is_first, lambda: plain, lambda: kernel(_next_round)(state))
+        found, extra = solver(forms.replace(M=forms.M + term), multipliers, is_first)
         state = state._replace(extra=extra, term=term)
         return flow.cond(
-            (state.rounds == 0) & (found.status != Status.SINGULAR),
+            is_first & (found.status != Status.SINGULAR),
             lambda: state._replace(solution=found, done=xp.array(True)),
             lambda: kernel(_judged)(forms, state, found, stopping.tol, stopping.aim),
         )

@@ -82,7 +82,6 @@ class ChanceRows:
         # The Lagrangian is linear in a costless input, so it has a minimum only if flat there.
         bounded = ~self.context.indefinite & ~xp.any(law.costless & (law.slope != 0))
         value = xp.where(bounded & xp.isfinite(bound), bound, -xp.inf)
-        certificate = solution.certificate._replace(
-            dual_value=value, dual_residual=dual_residual(point)
-        )
+        residual = dual_residual(point)
+        certificate = solution.certificate._replace(dual_value=value, dual_residual=residual)
         return solution._replace(lower_bound=value, certificate=certificate), point.multipliers

@@ -52,9 +52,8 @@ class PlainRows:
         """With only linear rows, the Hessian is the same everywhere."""
         is_new = self.shared is None or is_first
         hessian = flow.cond(is_new, lambda: hessian_at(self.forms, point), lambda: known.hessian)
-        scale = flow.cond(
-            is_first, lambda: measure(self.forms, point, hessian, tol), lambda: known.scale
-        )
+        afresh = functools.partial(measure, self.forms, point, hessian, tol)
+        scale = flow.cond(is_first, afresh, lambda: known.scale)
         return Measures(scale, scale.sizes, scale.sensitivity, hessian)
 
     def active_set(self, known: Measures, bounds: Bounds, point: Point) -> ActiveSetStep:

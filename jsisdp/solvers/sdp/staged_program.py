@@ -14,11 +14,14 @@ import numpy as np
 
 from ... import conic
 from ...forms.forms import Forms
+from ...status import Status
 from .rows import RowConstraints, RowShape
 from .triangle import variable
 
 # Asked of the solver. A policy read from second moments has fewer correct digits than they do.
 _ACCURACY = 1e-10
+# A larger residual leaves the plan's check no room, so the solver's other settings are tried.
+_WITH_ROOM = 3e-7
 
 
 class StagedProgram:
@@ -46,7 +49,11 @@ class StagedProgram:
         for parameter, terms, kept in zip(self.costs, cost, columns, strict=True):
             parameter.value = terms[kept]
         self.rows.fill(forms, rows, columns)
-        return conic.solve(self.problem, solver, accuracy=_ACCURACY)
+        solve = functools.partial(conic.solve, self.problem, solver, accuracy=_ACCURACY)
+        if (outcome := solve()).status != Status.SOLVED or outcome.residual <= _WITH_ROOM:
+            return outcome
+        # The variables hold the last answer, so if no other is better, the first is found again.
+        return closer if (closer := solve(tol=_WITH_ROOM)).status == Status.SOLVED else solve()
 
 
 @functools.lru_cache(maxsize=16)
