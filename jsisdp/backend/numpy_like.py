@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 
+def is_key(leaf: Any) -> bool:
+    """Whether it is a random key, which a user's set or plant may hold, and NumPy cannot."""
+    return hasattr(leaf, "dtype") and not isinstance(leaf.dtype, np.dtype)
+
+
 def as_numpy(leaf: Any, copy: bool | None = None) -> Any:
-    """A random key, which a user's set or plant may hold, has no such form and stays as it is."""
-    is_key = hasattr(leaf, "dtype") and not isinstance(leaf.dtype, np.dtype)
-    return leaf if is_key else np.array(leaf, copy=copy)
+    return leaf if is_key(leaf) else np.array(leaf, copy=copy)
 
 
 def _or_nan(

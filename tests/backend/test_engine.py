@@ -212,6 +212,27 @@ def test_a_users_plant_may_hold_a_random_key():
         assert_allclose(runs.states[0, 1], 1 + runs.inputs[0, 0] * jax.random.uniform(key))
 
 
+def test_a_loop_takes_a_set_that_holds_a_random_key():
+    class Drawn(js.DominatedAmbiguity):
+        key: jax.Array
+
+        @property
+        def nominal(self):
+            return jnp.eye(1)
+
+        @property
+        def greatest(self):
+            return jnp.eye(1) + jax.random.uniform(self.key)
+
+    def inputs(ambiguity):
+        problem = js.Problem(js.System(A=1, B=1, D=0.5), js.Cost(1, 1, 1), ambiguity, horizon=3)
+        runs = js.simulate(problem, [1.0], key, steps=3, paths=1)
+        return np.append(runs.inputs, js.step(problem, js.start(problem, [1.0]), [1.0])[0])
+
+    key = jax.random.key(1)
+    assert_allclose(inputs(Drawn(key)), inputs(js.Scaled(1.0, 1 + jax.random.uniform(key))))
+
+
 def conventions(a):
     ranked = flow.vmap(lambda row, all: row - all.sum(), (1, None), 1)(a, a)
     total, sums = flow.scan(lambda c, x: (c + x[0] * x[1],) * 2, a[0], (a, a[:1]), reverse=True)

@@ -11,6 +11,7 @@ chance rows are left out of the pivots, so an attempt is accepted only while the
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Bool, Float
 
 from ...backend.derivatives import stop_gradient
@@ -18,6 +19,7 @@ from ...backend.engine import xp
 from ...backend.indexing import take
 from ...backend.kernel import LARGEST_REDUCTION
 from ...backend.linalg import diagonal, mv, ratio, sandwich
+from ...backend.numpy_like import is_key
 from ...backend.part import Part
 from ...backend.row_loops import combine_rows
 from ...backend.snapshot import Snapshot, shapes_of
@@ -105,6 +107,7 @@ def can_prepare(problem: Problem) -> bool:
     rows, inputs = row_count(problem), problem.horizon * problem.system.m
     all_rows = (problem.horizon + 1) * len(problem.names)
     fits = rows <= LARGEST_REDUCTION and max(all_rows * inputs, rows**2) <= _MOST_ENTRIES
+    fits = fits and not any(map(is_key, jax.tree.leaves(problem.ambiguity)))  # in a `Snapshot`
     return fits and problem.ambiguity.has_greatest and not matrices_vary(problem)
 
 
