@@ -79,9 +79,8 @@ def advance(
         assert general is not None
         u, changes = general(problem, controller, None, x, stopping)
         return u, replaced(controller, **changes)
-    planless = replaced(
-        controller, _last_plan=None, _last_problem=None, _observer=None, _belief=None
-    )
+    unused = dict.fromkeys(("_last_plan", "_last_problem", "_observer", "_belief"))
+    planless = replaced(controller, **unused)
     u, changes, shared = _by_pivots(restart, as_prepared, problem, planless, x, stopping)
     if general is not None:
         same = {name: getattr(controller, name) for name in ("_last_plan", "stopped")}

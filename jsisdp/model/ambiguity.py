@@ -82,9 +82,8 @@ class Ambiguity(Part):
         if self.has_greatest:
             return largest_member(self)
         # With each noise's largest variance on the diagonal of V, W ⪯ tr(V⁻¹W) V.
-        variances = flow.vmap(lambda axis: axis @ self.worst(outer(axis, axis)) @ axis)(
-            xp.eye(self.q)
-        )
+        axes = xp.eye(self.q)
+        variances = flow.vmap(lambda axis: axis @ self.worst(outer(axis, axis)) @ axis)(axes)
         inverse = xp.diag(ratio(1.0, variances))
         return (self.worst(inverse) * inverse).sum() * xp.diag(variances)
 

@@ -29,9 +29,8 @@ Rows = Float[Array, " R"]
 
 def exposed_rows(forms: Forms) -> np.ndarray:
     """Where they are among all rows."""
-    return np.r_[
-        forms.linear[..., 0].size + np.arange(len(forms.quadratic)), forms.layout.chance_rows
-    ]
+    quadratic = forms.linear[..., 0].size + np.arange(len(forms.quadratic))
+    return np.r_[quadratic, forms.layout.chance_rows]
 
 
 def _on_all_rows(forms: Forms, exposed: Exposed) -> tuple[Rows, Rows]:
